@@ -1,0 +1,3 @@
+from mfl_games._cli.main import main
+
+main()

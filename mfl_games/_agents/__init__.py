@@ -1,0 +1,1 @@
+"""Reinforcement-learning agents that attack a policy."""

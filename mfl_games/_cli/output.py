@@ -1,0 +1,105 @@
+"""What the commands print. Results go to standard output; everything else to standard error."""
+
+import contextlib
+import json
+import math
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import typer
+from rich import progress
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+_ROWS = 30
+
+
+def say(message: str, *, err: bool = False) -> None:
+    """Print users' text as text: no markup is read, and control characters are spelled out."""
+    shown = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message)
+    print(shown, file=sys.stderr if err else sys.stdout)
+
+
+@contextlib.contextmanager
+def working() -> Iterator[None]:
+    """Turn a user's mistake into one message, and keep their code's prints off standard output."""
+    package = os.path.dirname(os.path.dirname(__file__))
+    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", err=True)
+        warnings.filterwarnings("always", message="Not converged")
+        try:
+            yield
+        except (ValueError, TypeError, OSError, ArithmeticError, MemoryError) as error:
+            say(f"Error: {error}", err=True)
+            raise typer.Exit(BAD_INPUT) from error
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            theirs = [
+                f
+                for f in frames
+                if not f.filename.startswith((package, sys.prefix, sys.base_prefix, "<"))
+            ]
+            if not theirs:
+                raise
+            say(f"Error in {theirs[-1].filename}, line {theirs[-1].lineno}: {error!r}", err=True)
+            raise typer.Exit(BAD_INPUT) from error
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[Any], None]]:
+    """A callback for ``solve``. The bar fills as the logarithm of the gap falls to tol."""
+    columns = (
+        progress.BarColumn(),
+        progress.TextColumn("{task.description}"),
+        progress.TimeElapsedColumn(),
+    )
+    console = Console(stderr=True)
+    with progress.Progress(
+        *columns, console=console, transient=True, disable=not sys.stderr.isatty()
+    ) as bar:
+        task = bar.add_task("starting", total=1.0)
+
+        def update(entry: Any) -> None:
+            left = math.log10(max(entry.gap / entry.tol, 1)) / 3
+            text = f"sweep {entry.sweep}, gap {entry.gap:.2g}, tol {entry.tol:.2g}"
+            bar.update(task, completed=0.95 * max(0.05, 1 - left), description=text)
+
+        yield update
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def cell(entry: Any) -> Text:
+        return Text(f"{entry:.6g}" if isinstance(entry, float) else repr(str(entry))[1:-1])
+
+    listed = list(rows)
+    grid = Table(*(Column(cell(h), justify="right", overflow="fold") for h in headings), box=None)
+    for row in listed[:_ROWS]:
+        grid.add_row(*map(cell, row))
+    Console(width=None if sys.stdout.isatty() else 200).print(grid)
+    if len(listed) > _ROWS:
+        say(f"... and {len(listed) - _ROWS} more; --json prints all.")
+
+
+def state_table(source: Any, names: Sequence[str]) -> None:
+    columns = [getattr(source, name).tolist() for name in names]
+    table(["state", *names], zip(range(len(columns[0])), *columns, strict=True))
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(source: Any, names: Sequence[str], **more: Any) -> None:
+    """JSON has no NaN or infinity, so an unknown figure is null."""
+    print(json.dumps(_plain({name: getattr(source, name) for name in names} | more)))

@@ -1,0 +1,1 @@
+"""Problems known only through transitions: logs and simulators."""

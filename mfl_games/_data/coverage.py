@@ -1,0 +1,31 @@
+"""How much of the action space a log leaves out."""
+
+import numpy as np
+import scipy.spatial
+import torch
+
+from mfl_games._model.game import SEATS
+from mfl_games._model.priors import Array, Prior
+
+_BINS = 10
+
+
+def blind_spot(priors: tuple[Prior, Prior], actions: tuple[Array, Array]) -> tuple[float, str]:
+    """The share of the priors' mass that one state's actions miss, and where it lies."""
+    levels = [
+        torch.special.ndtr(prior._encode(torch.tensor(played, device="cpu"))).numpy()
+        for prior, played in zip(priors, actions, strict=True)
+    ]
+    for seat, level in zip(SEATS, levels, strict=True):
+        filled = min(
+            np.unique((_BINS * axis).astype(int).clip(max=_BINS - 1)).size for axis in level.T
+        )
+        if filled < _BINS:
+            return 1 - filled / _BINS, f"the {seat}'s actions"
+    joint = np.hstack(levels)
+    joint = joint[:: max(1, len(joint) // 20_000)]
+    count, dim = joint.shape
+    probes = np.random.default_rng(0).random((256, dim))
+    distance, _ = scipy.spatial.KDTree(joint).query(probes, p=np.inf)
+    missed = float(np.mean(distance > max(1 / _BINS, (30 / count) ** (1 / dim) / 1.5)))
+    return (missed if missed > 0.05 else 0.0), "the pairs of actions"

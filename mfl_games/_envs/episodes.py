@@ -1,0 +1,119 @@
+"""A batch of running episodes: the one place where environments keep state."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from mfl_games._envs import rendering
+from mfl_games._model.errors import check_count, check_positive
+from mfl_games._model.game import SEATS, Game, check_game
+from mfl_games._model.priors import REACH, Array
+from mfl_games._particles.actor import Actor, legal, seat_index
+
+Flags = NDArray[np.bool_]
+METADATA: dict[str, Any] = {"render_modes": ["human", "ansi", "rgb_array"], "render_fps": 2}
+
+
+def start_distribution(game: Game) -> Array:
+    chosen = game._live if game.start is None else np.arange(game.states) == game.start
+    return chosen / chosen.sum()
+
+
+class Episodes:
+    def __init__(
+        self, game: Game, count: int, render_mode: str | None = None, reach: float = REACH
+    ) -> None:
+        if render_mode not in (None, *METADATA["render_modes"]):
+            raise ValueError(
+                f"render_mode must be one of {METADATA['render_modes']}, got {render_mode!r}."
+            )
+        self.game, self.render_mode, self.reach = (
+            check_game(game),
+            render_mode,
+            check_positive("reach", reach),
+        )
+        self.starts = np.flatnonzero(start_distribution(game))
+        self.states, self.steps = np.zeros((2, count), dtype=np.int64)
+        self.last: tuple[NDArray[np.int64], Array, Array, Array] | None = None
+        self.begun = False
+
+    def action_space(self, seat: int) -> spaces.Box:
+        low, high = self.game._priors[seat]._bounds(self.reach)
+        return spaces.Box(low.astype(np.float32), high.astype(np.float32))
+
+    def restart(self, rng: np.random.Generator, which: Flags | None = None) -> None:
+        index = np.arange(len(self.states)) if which is None else np.flatnonzero(which)
+        self.states[index], self.steps[index] = rng.choice(self.starts, len(index)), 0
+        self.begun = True
+
+    def checked(self, seat: int, actions: Any) -> Array:
+        """``actions`` as legal rows, one for each episode."""
+        if not self.begun:
+            raise RuntimeError("Call reset() before step().")
+        prior, rows = self.game._priors[seat], np.array(actions, dtype=np.float64)
+        if rows.size != len(self.states) * prior.dim or (
+            prior.dim > 1 and rows.shape[-1] != prior.dim
+        ):
+            raise ValueError(
+                f"The {SEATS[seat]} needs {len(self.states)} action(s) of {prior.dim} number(s), got "
+                f"shape {list(rows.shape)}."
+            )
+        return legal(prior, rows.reshape(-1, prior.dim), f"The {SEATS[seat]}")
+
+    def step(
+        self, x: Array, y: Array, max_cycles: int | None, rng: np.random.Generator
+    ) -> tuple[Array, Flags, Flags]:
+        """The maximizer's rewards, and which episodes terminated and which were truncated."""
+        inputs = (self.states, x, y, rng.random(len(x)))
+        rewards, following = (
+            part.numpy() for part in self.game._step(*map(torch.from_numpy, inputs))
+        )
+        rewards = rewards.copy()
+        self.last, self.states = (self.states, x, y, rewards), following
+        self.steps += 1
+        terminated = ~self.game._live[following] | self.game._is_one_shot
+        return rewards, terminated, (self.steps >= (max_cycles or np.inf)) & ~terminated
+
+    def render(self, index: int = 0) -> Any:
+        move = None
+        if self.last is not None and self.steps[index]:
+            move = rendering.Move(*(part[index] for part in self.last))
+        scene = rendering.Scene(
+            self.game, int(self.steps[index]), int(self.states[index]), move, self.reach
+        )
+        if self.render_mode == "rgb_array":
+            return rendering.picture(scene)
+        if self.render_mode == "human":
+            print(rendering.text(scene))
+        return rendering.text(scene) if self.render_mode == "ansi" else None
+
+
+def check_limit(max_cycles: int | None) -> int | None:
+    return None if max_cycles is None else check_count("max_cycles", max_cycles)
+
+
+class Seated(Episodes):
+    """Episodes as one seat sees them, against a frozen opponent."""
+
+    def take_seat(self, seat: str, opponent: Any) -> None:
+        self.seat = seat_index(seat)
+        self.set_opponent(opponent)
+
+    def set_opponent(self, opponent: Any) -> None:
+        other = 1 - self.seat
+        self.opponent = Actor(
+            self.game._priors[other] if opponent is None else opponent, self.game, other
+        )
+
+    def play(
+        self, actions: Any, max_cycles: int | None, rng: np.random.Generator
+    ) -> tuple[Array, Flags, Flags]:
+        """As ``step``, with the seat's own rewards."""
+        own, other = self.checked(self.seat, actions), self.opponent(self.states, rng)
+        rewards, terminated, truncated = self.step(
+            *((other, own) if self.seat else (own, other)), max_cycles, rng
+        )
+        return rewards if self.seat else -rewards, terminated, truncated

@@ -1,0 +1,39 @@
+"""Discounted returns, by playing."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfl_games._envs.episodes import Episodes
+from mfl_games._model.game import Game
+from mfl_games._particles.actor import Actor
+
+
+def horizon(game: Game) -> int:
+    """Steps after which under a millionth of the scale is left."""
+    return math.ceil(math.log(1e-6) / math.log(game.discount)) if game.discount else 1
+
+
+def mean_and_error(returns: Any) -> tuple[float, float]:
+    return float(np.mean(returns)), float(np.std(returns, ddof=1) / math.sqrt(len(returns)))
+
+
+def batched_return(
+    game: Game, minimizer: Any, maximizer: Any, count: int, seed: int
+) -> tuple[float, float]:
+    """The maximizer's mean return from the start, and its standard error."""
+    episodes, rng = Episodes(game, count), np.random.default_rng(seed)
+    x, y = Actor(minimizer, game, 0), Actor(maximizer, game, 1)
+    episodes.restart(rng)
+    returns, weight = np.zeros(count), np.ones(count)
+    for _ in range(horizon(game)):
+        rewards, ended, _ = episodes.step(
+            x(episodes.states, rng), y(episodes.states, rng), None, rng
+        )
+        returns += weight * rewards
+        weight *= game.discount * ~ended
+        episodes.restart(rng, ended)
+        if not weight.any():
+            break
+    return mean_and_error(returns)

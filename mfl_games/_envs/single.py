@@ -1,0 +1,71 @@
+"""One seat of a game as a Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from mfl_games._envs.episodes import METADATA, Seated, check_limit
+from mfl_games._envs.registration import MAX_CYCLES
+from mfl_games._model.game import Game
+from mfl_games._model.priors import REACH
+
+
+class SingleAgentEnv(gymnasium.Env):
+    metadata = METADATA
+
+    def __init__(
+        self,
+        game: Game,
+        seat: str = "maximizer",
+        opponent: Any = None,
+        max_cycles: int | None = MAX_CYCLES,
+        render_mode: str | None = None,
+        reach: float = REACH,
+    ) -> None:
+        self._episodes = Seated(game, 1, render_mode, reach)
+        self._episodes.take_seat(seat, opponent)
+        self.game, self.max_cycles, self.render_mode = game, check_limit(max_cycles), render_mode
+        self.observation_space = gymnasium.spaces.Discrete(game.states)
+        self.action_space = self._episodes.action_space(self._episodes.seat)
+
+    def set_opponent(self, opponent: Any) -> None:
+        """Change the frozen opponent; None is its prior."""
+        self._episodes.set_opponent(opponent)
+
+    def _observed(self) -> np.int64:
+        if self.render_mode == "human":
+            self.render()
+        return np.int64(self._episodes.states[0])
+
+    def reset(
+        self, *, seed: int | None = None, options: Any = None
+    ) -> tuple[np.int64, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._episodes.restart(self.np_random)
+        return self._observed(), {}
+
+    def step(self, action: Any) -> tuple[np.int64, float, bool, bool, dict[str, Any]]:
+        outcome = self._episodes.play(action, self.max_cycles, self.np_random)
+        reward, terminated, truncated = (part.item() for part in outcome)
+        return self._observed(), reward, terminated, truncated, {}
+
+    def render(self) -> Any:
+        return self._episodes.render()
+
+
+def single_agent_env(
+    game: Game,
+    seat: str = "maximizer",
+    opponent: Any = None,
+    *,
+    max_cycles: int | None = MAX_CYCLES,
+    render_mode: str | None = None,
+    reach: float = REACH,
+) -> SingleAgentEnv:
+    """One seat against a frozen opponent. The reward is the seat's own, so higher is better.
+
+    ``opponent`` is anything that ``evaluate`` takes as a policy; by default its prior. The other
+    arguments are those of ``parallel_env``.
+    """
+    return SingleAgentEnv(game, seat, opponent, max_cycles, render_mode, reach)

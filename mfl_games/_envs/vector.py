@@ -1,0 +1,80 @@
+"""Many copies of one seat, stepped by one batched call of the game."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from mfl_games._envs.episodes import METADATA, Seated, check_limit
+from mfl_games._envs.registration import MAX_CYCLES
+from mfl_games._model.errors import check_count
+from mfl_games._model.game import Game
+from mfl_games._model.priors import REACH
+
+
+class GameVectorEnv(VectorEnv):
+    metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        game: Game,
+        num_envs: int = 1,
+        seat: str = "maximizer",
+        opponent: Any = None,
+        max_cycles: int | None = MAX_CYCLES,
+        render_mode: str | None = None,
+        reach: float = REACH,
+    ) -> None:
+        self.num_envs = check_count("num_envs", num_envs, most=2**22)
+        self._episodes = Seated(game, self.num_envs, render_mode, reach)
+        self._episodes.take_seat(seat, opponent)
+        self.game, self.max_cycles, self.render_mode = game, check_limit(max_cycles), render_mode
+        self.single_observation_space = spaces.Discrete(game.states)
+        self.single_action_space = self._episodes.action_space(self._episodes.seat)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._ended = np.zeros(self.num_envs, dtype=bool)
+
+    def set_opponent(self, opponent: Any) -> None:
+        """Change the frozen opponent of all copies; None is its prior."""
+        self._episodes.set_opponent(opponent)
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._episodes.restart(self.np_random)
+        self._ended[:] = False
+        return self._episodes.states.copy(), {}
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        episodes, ended = self._episodes, self._ended
+        episodes.states[ended] = episodes.starts[0]  # the model need not be defined where it ended
+        outcome = episodes.play(actions, self.max_cycles, self.np_random)
+        for part in outcome:
+            part[ended] = 0
+        episodes.restart(self.np_random, ended)
+        rewards, terminated, truncated = outcome
+        self._ended = terminated | truncated
+        return episodes.states.copy(), rewards, terminated, truncated, {}
+
+    def render(self) -> Any:
+        return tuple(self._episodes.render(index) for index in range(self.num_envs))
+
+
+def vector_env(
+    game: Game,
+    num_envs: int,
+    seat: str = "maximizer",
+    opponent: Any = None,
+    *,
+    max_cycles: int | None = MAX_CYCLES,
+    render_mode: str | None = None,
+    reach: float = REACH,
+) -> GameVectorEnv:
+    """``num_envs`` copies of ``single_agent_env`` as one Gymnasium ``VectorEnv``.
+
+    As is usual there, the step after an ending only resets its copy, with reward 0. Keep it out
+    of training data.
+    """
+    return GameVectorEnv(game, num_envs, seat, opponent, max_cycles, render_mode, reach)

@@ -1,0 +1,42 @@
+"""Any policy as weighted particles."""
+
+import numpy as np
+
+from mfl_games._model.game import Game
+from mfl_games._model.priors import Array
+from mfl_games._particles.actor import Actor
+from mfl_games._particles.policy import ParticlePolicy
+
+DRAWS = 2**15
+_KEPT = 2**11
+
+
+def _thin(samples: Array, rng: np.random.Generator) -> Array:
+    """One sample from each of ``_KEPT`` compact cells, which keeps most of the accuracy of all."""
+    cells = samples[None]
+    while len(cells) < _KEPT:
+        widest = cells.var(1).argmax(1)
+        order = np.take_along_axis(cells, widest[:, None, None], 2).argsort(1)
+        cells = np.take_along_axis(cells, order, 1).reshape(2 * len(cells), -1, samples.shape[1])
+    return cells[np.arange(_KEPT), rng.integers(cells.shape[1], size=_KEPT)]
+
+
+def as_particles(actor: Actor, game: Game, rng: np.random.Generator) -> tuple[ParticlePolicy, bool]:
+    """The policy with no particle to spare, and whether it had to be sampled."""
+    policy, sampled = actor.policy, not isinstance(actor.policy, ParticlePolicy)
+    if sampled:
+        actions = np.tile(actor.prior.sample(1), (game.states, _KEPT, 1))
+        for state in np.flatnonzero(game._live):
+            actions[state] = _thin(actor(np.full(DRAWS, state), rng), rng)
+        policy = ParticlePolicy(actions)
+    rows = []
+    for actions, weights in zip(policy.actions, policy.weights, strict=True):
+        distinct, inverse = np.unique(actions[weights > 0], axis=0, return_inverse=True)
+        rows.append(
+            (actor.prior._project(distinct), np.bincount(inverse.ravel(), weights[weights > 0]))
+        )
+    count = max(len(weights) for _, weights in rows)
+    padded = [np.resize(actions, (count, actions.shape[1])) for actions, _ in rows]
+    return ParticlePolicy(
+        padded, [np.pad(weights, (0, count - len(weights))) for _, weights in rows]
+    ), sampled

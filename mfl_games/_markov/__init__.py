@@ -1,0 +1,1 @@
+"""Value iteration, and the models of Q that it backs values up through."""

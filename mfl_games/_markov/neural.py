@@ -1,0 +1,152 @@
+"""The neural Q-regressor where the model is known, so that targets come for free on a grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._markov.backup import ExactBackup, draw_pairs
+from mfl_games._markov.towers import Tower, TowerPayoff
+from mfl_games._model.errors import check_count
+from mfl_games._model.game import Game
+from mfl_games._model.priors import Array, Prior
+from mfl_games._model.randomness import sobol
+from mfl_games._particles.bellman import q_payoff
+from mfl_games._particles.table import Pair, Payoff
+from mfl_games._stage.base import Goal, Play
+
+_BURST = 40  # Adam steps between refits
+_ASIDE = 0.3  # weight of a sample from the prior against one from the policy
+
+
+@dataclass(frozen=True, kw_only=True)
+class NeuralQ:
+    """Back values up through a trained two-tower network, ``Q = <phi(s, x), psi(s, y)>``.
+
+    Args:
+        width: Units in each tower's first layer.
+        rank: Features of each tower; by default it grows with the actions' dimension.
+        steps: The budget of Adam steps.
+    """
+
+    width: int = 64
+    rank: int | None = None
+    steps: int = 4000
+
+    def __post_init__(self) -> None:
+        check_count("width", self.width, most=4096)
+        check_count("steps", self.steps)
+        if self.rank is not None:
+            check_count("rank", self.rank, least=2, most=512)
+
+
+def _pseudo_inverse(features: Tensor) -> Tensor:
+    gram = features.mT @ features
+    ridge = torch.diag_embed(1e-11 * gram[:, :1, 0].expand(gram.shape[:2]))
+    return torch.cholesky_solve(features.mT, torch.linalg.cholesky(gram + ridge))
+
+
+def _anywhere(prior: Prior, states: int, count: int, generator: Generator) -> Tensor:
+    """Actions from the prior, widened to reach its corners or tails."""
+    latent = torch.special.ndtri(sobol(generator, states, count, prior._freedom))
+    return prior._decode((1 + (0.4 if prior._bounded else 1.5) / prior._freedom**0.5) * latent)
+
+
+class NeuralBackup(ExactBackup):
+    """Adam trains the towers; the core between them is linear, so least squares refits it."""
+
+    def __init__(
+        self, game: Game, dtype: torch.dtype, settings: NeuralQ, generator: Generator
+    ) -> None:
+        super().__init__(game, dtype)
+        dim = max(prior._freedom for prior in self.priors)
+        self.rank = settings.rank or min(160, 48 * dim)
+        self.towers = [
+            Tower.new(p, game.states, settings.width, self.rank, generator) for p in self.priors
+        ]
+        self.optimizer = torch.optim.Adam(
+            [t for tower in self.towers for t in tower.layers], lr=0.01
+        )
+        self.budget, self.steps, self.strictness = settings.steps, 0, 1.0
+        self.regression_error = np.zeros(game.states)
+
+    def refine(self) -> bool:
+        self.strictness /= 2
+        return self.steps < self.budget
+
+    def payoff(
+        self, values: Array, plays: Sequence[Play], goal: Goal, generator: Generator
+    ) -> Payoff:
+        assert self.regression_error is not None
+        truth = q_payoff(self.game, values, self.dtype)
+        # An error e in Q costs a regularized policy about e^2 / T, and a plain one e.
+        wanted = self.strictness * max(goal.tol / 4, np.sqrt(goal.tol * min(goal.temperature)) / 5)
+        for _ in range(5):
+            if self.steps:
+                fitted = self._refit(truth, plays, generator)
+                worst = max((self.regression_error[p.states.cpu()].max() for p in plays), default=0)
+                hot = max((play.gap.max().item() for play in plays), default=0)
+                if worst < wanted * (1 + min(10, hot / goal.tol / 10)) or self.steps >= self.budget:
+                    return fitted
+            for _ in range(min(_BURST, self.budget - self.steps)):
+                self._train(truth, plays[self.steps % len(plays)], generator)
+        return self._refit(truth, plays, generator)
+
+    def _points(self, play: Play, count: int, generator: Generator) -> tuple[Pair, Tensor]:
+        """``count`` actions a side from the policies, as many from anywhere, and their weights."""
+        near = draw_pairs(play, count, generator)
+        x, y = (
+            torch.cat([own, _anywhere(prior, len(own), count, generator)], 1)
+            for own, prior in zip(near, self.priors, strict=True)
+        )
+        return (x, y), x.new_tensor([1.0, _ASIDE]).repeat_interleave(count)[:, None]
+
+    def _train(self, truth: Payoff, play: Play, generator: Generator) -> None:
+        """Each tower learns to span the sections of Q along its own action."""
+        chosen = torch.randperm(len(play.states), generator=generator, device=generator.device)[:4]
+        play = play.select(chosen)
+        points, weight = self._points(play, 3 * self.rank // 2, generator)
+        stride = max(1, points[0].shape[1] // 32)
+        sections = (
+            truth.matrix(play.states, (points[0], points[1][:, ::stride])),
+            truth.matrix(play.states, (points[0][:, ::stride], points[1])).mT,
+        )
+        self.optimizer.zero_grad()
+        for tower, actions, section in zip(self.towers, points, sections, strict=True):
+            targets = weight * (section - section.mean(1, keepdim=True)).double() / self.spread
+            with torch.enable_grad():
+                features = weight * tower(play.states[:, None], actions).double()
+                best = _pseudo_inverse(features.detach()) @ targets
+                (((features @ best - targets).square().mean() + 1e-20).log()).backward()
+        self.steps += 1
+        self.optimizer.param_groups[0]["lr"] = 0.01 / (1 + self.steps / 300)
+        self.optimizer.step()
+
+    def _refit(self, truth: Payoff, plays: Sequence[Play], generator: Generator) -> TowerPayoff:
+        """Fit the cores of these states, and measure their error on fresh pairs of actions."""
+        assert self.regression_error is not None
+        like = self.towers[0].middle
+        x, y = (like.new_zeros(len(self.live), 2, prior.dim) for prior in self.priors)
+        cores = like.new_zeros(len(self.live), self.rank, self.rank)
+        fitted = TowerPayoff(
+            self.priors, (self.towers[0].frozen(), self.towers[1].frozen()), cores, (x, y)
+        )
+        for play in plays:
+            states = play.states
+            points, weight = self._points(play, 3 * self.rank, generator)
+            for seat, actions in enumerate(points):
+                fitted.ranges[seat][states] = torch.stack(actions.aminmax(dim=1), 1)
+            left, right = (
+                _pseudo_inverse(weight * fitted.features(seat, states, points[seat])) * weight.T
+                for seat in (0, 1)
+            )
+            targets = truth.matrix(states, points).double()
+            level = targets.mean((1, 2))
+            cores[states] = left @ (targets - level[:, None, None]) @ right.mT
+            fresh = draw_pairs(play, 256, generator)
+            miss = truth.matrix(states, fresh) - fitted.matrix(states, fresh)
+            cores[states, 0, 0] += miss.mean((1, 2))
+            self.regression_error[states.cpu().numpy()] = miss.std((1, 2)).cpu().numpy()
+        return fitted

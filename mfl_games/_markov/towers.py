@@ -1,0 +1,102 @@
+"""A two-tower network, ``Q = phi(s, x) @ core[s] @ psi(s, y)``, and its mean fields.
+
+The opponent enters only through the mean of its tower, so cost is linear in the particles.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._model.priors import Prior
+from mfl_games._model.randomness import normal
+from mfl_games._particles.field import Field
+from mfl_games._particles.table import FactoredTable, Pair, Payoff, Table
+
+
+@dataclass(frozen=True)
+class Tower:
+    """Two hidden layers. The state shifts the first one's bias; feature 0 is constant."""
+
+    middle: Tensor
+    half_width: Tensor
+    layers: tuple[Tensor, ...]  # the trained tensors
+
+    @classmethod
+    def new(cls, prior: Prior, states: int, width: int, rank: int, generator: Generator) -> "Tower":
+        def weights(rows: int, columns: int, gain: float) -> Tensor:
+            return (gain * normal(generator, rows, columns)).float()
+
+        low, high = (torch.tensor(edge, device=generator.device) for edge in prior._bounds(3.0))
+        layers = (
+            weights(prior.dim, width, 1.5 / prior.dim**0.5),
+            weights(1, width, 1.0).repeat(states, 1),
+            weights(width, rank - 1, 1.5 / width**0.5),
+            weights(1, rank - 1, 0.3),
+        )
+        return cls((low + high) / 2, (high - low) / 2, tuple(t.requires_grad_() for t in layers))
+
+    def __call__(self, states: Tensor, actions: Tensor) -> Tensor:
+        """Features ``[..., rank]``; ``states [...]`` broadcasts against ``actions [..., d]``."""
+        first, shifts, second, bias = self.layers
+        inputs = ((actions - self.middle) / self.half_width).to(first)
+        hidden = torch.tanh(inputs @ first + torch.nn.functional.embedding(states, shifts))
+        features = torch.tanh(hidden @ second + bias)
+        return torch.cat([torch.ones_like(features[..., :1]), features], -1)
+
+    def frozen(self) -> "Tower":
+        """A copy in double precision: least-squares cores have large entries that cancel."""
+        return replace(self, layers=tuple(layer.detach().double() for layer in self.layers))
+
+
+@dataclass(frozen=True)
+class _TowerField(Field):
+    payoff: "TowerPayoff"
+    states: Tensor
+    seat: int
+    coefficients: Tensor  # [states, rank]
+
+    def __call__(self, actions: Tensor) -> Tensor:
+        parts = (
+            self.payoff.features(self.seat, self.states, part) for part in actions.split(2048, 1)
+        )
+        return torch.cat([(part @ self.coefficients[..., None])[..., 0] for part in parts], 1)
+
+
+@dataclass(frozen=True)
+class TowerPayoff(Payoff):
+    priors: tuple[Prior, Prior]
+    towers: tuple[Tower, Tower]
+    cores: Tensor  # [all states, rank, rank]
+    ranges: Pair  # each [all states, 2, d]: the box that was fitted; Q is held level outside it
+
+    def features(self, seat: int, states: Tensor, actions: Tensor) -> Tensor:
+        low, high = self.ranges[seat][states, :, None].unbind(1)
+        return self.towers[seat](states[:, None], actions.clamp(low, high))
+
+    def means(self, states: Tensor, actions: Pair, weights: Tensor) -> Pair:
+        """Each tower's mean under its seat's mixture, ``[states, rank]``."""
+        x, y = ((weights[:, i, None] @ self.features(i, states, actions[i]))[:, 0] for i in (0, 1))
+        return x, y
+
+    def _fields(self, states: Tensor, for_x: Tensor, for_y: Tensor) -> tuple[Field, Field]:
+        return _TowerField(self, states, 0, for_x), _TowerField(self, states, 1, -for_y)
+
+    def fields(self, states: Tensor, actions: Pair, weights: Tensor) -> tuple[Field, Field]:
+        (x, y), cores = self.means(states, actions, weights), self.cores[states]
+        return self._fields(states, (cores @ y[..., None])[..., 0], (x[:, None] @ cores)[:, 0])
+
+    def matrix(self, states: Tensor, actions: Pair) -> Tensor:
+        x, y = (self.features(seat, states, actions[seat]) for seat in (0, 1))
+        return x @ self.cores[states] @ y.mT
+
+    def table(self, states: Tensor, actions: Pair, accuracy: float, generator: Generator) -> Table:
+        cores = self.cores[states]
+        x, y = (self.features(seat, states, actions[seat]).mT for seat in (0, 1))
+
+        def extend(means: Tensor) -> tuple[Field, Field]:
+            return self._fields(states, means[:, 1], (means[:, :1] @ cores)[:, 0])
+
+        return FactoredTable(
+            torch.stack([x, cores @ y], 1), torch.zeros_like(cores[:, 0, 0]), extend
+        )

@@ -1,0 +1,1 @@
+"""What a problem is: priors, games, functionals, and the errors they raise."""

@@ -1,0 +1,59 @@
+"""Errors, warnings, and the argument checks that every floor shares."""
+
+import math
+import numbers
+from typing import Any
+
+
+class NumericalError(ArithmeticError):
+    """A computation turned non-finite."""
+
+
+class NonFiniteInputError(NumericalError, ValueError):
+    """A user's function returned NaN or infinity: bad input and a numerical failure at once."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The solve ended with a gap above ``tol``."""
+
+
+class CoverageWarning(UserWarning):
+    """The transitions leave states or actions unexplored."""
+
+
+def check_count(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """Return ``value`` as an int, or say why it is no count between ``least`` and ``most``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    count = int(value)
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, got {count}.")
+    if most is not None and count > most:
+        raise ValueError(f"{name} is {count:,}, past the limit of {most:,}. Choose a smaller one.")
+    return count
+
+
+def check_number(name: str, value: Any) -> float:
+    """Return ``value`` as a finite float."""
+    if isinstance(value, bool | str) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value!r}.")
+    return float(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    number = check_number(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be above 0, got {value!r}.")
+    return number
+
+
+def check_discount(value: Any) -> float:
+    discount = check_number("discount", value)
+    if not 0 <= discount < 1:
+        raise ValueError(
+            f"discount must lie in [0, 1), got {value!r}. For an undiscounted game that always "
+            "ends, use a discount close to 1, such as 0.999."
+        )
+    return discount

@@ -1,0 +1,78 @@
+"""Tell one problem from another by its shape and by its outputs at fixed actions.
+
+Outputs are kept as numbers, not hashed, so that another platform's rounding does not matter.
+Saved files hold these numbers: the probes below must never change.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mfl_games._model.functional import Functional
+from mfl_games._model.game import SEATS, Game
+from mfl_games._model.priors import Prior
+
+_PROBES = 16
+
+
+def _probes(prior: Prior, seat: int) -> Tensor:
+    ticks = np.arange(1, 1 + _PROBES * prior._freedom).reshape(_PROBES, -1)
+    return prior._decode(torch.from_numpy(1.5 * np.sin(ticks**2 * (1.0 + seat / 3))))
+
+
+def outline(states: int, discount: float, priors: tuple[Prior, Prior]) -> dict[str, Any]:
+    spaces = {seat: prior._describe() for seat, prior in zip(SEATS, priors, strict=True)}
+    return {"states": states, "discount": discount, **spaces}
+
+
+@torch.no_grad()
+def fingerprint(problem: Game | Functional) -> dict[str, Any]:
+    x, y = (_probes(prior, seat) for seat, prior in enumerate(problem._priors))
+    if isinstance(problem, Functional):
+        even = x.new_full((_PROBES,), 1 / _PROBES)
+        outputs = torch.cat([part.reshape(-1) for part in problem._variations(x, even, y, even)])
+        return {**outline(1, 0.0, problem._priors), "rewards": outputs.tolist()}
+    live = torch.from_numpy(np.flatnonzero(problem._live))
+    rewards, transitions = [], []
+    for part in live.split(256):
+        s, actions = part[:, None], (x.expand(len(part), -1, -1), y.expand(len(part), -1, -1))
+        marks = problem._next_states(s).double().sin()
+        rewards.append(problem._rewards(s, *actions))
+        transitions.append((problem._probabilities(s, *actions) * marks).sum(-1))
+    groups = min(32, len(live))
+
+    def digest(parts: list[Tensor]) -> list[float]:
+        return torch.cat(
+            [group.mean(0) for group in torch.cat(parts).tensor_split(groups)]
+        ).tolist()
+
+    return {
+        **outline(problem.states, problem.discount, problem._priors),
+        "terminal": [*problem.terminal],
+        "rewards": digest(rewards),
+        "transitions": digest(transitions),
+    }
+
+
+def _alike(first: Any, second: Any) -> bool:
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(
+            _alike(first[key], second[key]) for key in first
+        )
+    if isinstance(first, list) and isinstance(second, list) and len(first) == len(second) and first:
+        slack = 1e-4 * np.ptp(first) + 2e-6 * np.abs(first).max()
+        return bool(np.allclose(first, second, rtol=0, atol=slack))
+    return bool(first == second)
+
+
+def require_same(saved: Mapping[str, Any], current: Mapping[str, Any], name: str) -> None:
+    """Compare what both fingerprints hold; one from data knows no rewards or transitions."""
+    different = [key for key in current if key in saved and not _alike(saved[key], current[key])]
+    if different:
+        raise ValueError(
+            f"{name} was solved for another game: they differ in {', '.join(different)}. Give "
+            "the game and the parameters that it was solved with, or another file."
+        )

@@ -1,0 +1,73 @@
+"""The container of a saved solution: a versioned, checksummed safetensors file."""
+
+import json
+import os
+import zlib
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from mfl_games._model.files import Path, existing, replacing
+from mfl_games._model.priors import Array
+
+FORMAT = "mfl-games"
+VERSION = 1
+
+
+def _checksum(tensors: dict[str, Array], record: str) -> str:
+    total = zlib.crc32(record.encode())
+    for name in sorted(tensors):
+        total = zlib.crc32(tensors[name].data, total)
+    return f"{total:08x}"
+
+
+def write(path: Path, tensors: dict[str, Array], record: dict[str, Any]) -> None:
+    tensors = {name: np.ascontiguousarray(tensor) for name, tensor in tensors.items()}
+    text = json.dumps(record)
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(VERSION),
+        "record": text,
+        "checksum": _checksum(tensors, text),
+    }
+    with replacing(path) as file:
+        file.write(safetensors.numpy.save(tensors, metadata))
+
+
+def damaged(path: Path, cause: str) -> ValueError:
+    return ValueError(
+        f"{os.fspath(path)} is cut short, damaged, or not a saved solution ({cause}). Copy it "
+        "again from its source, or solve again."
+    )
+
+
+def read(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
+    name = existing(path)
+    try:
+        with safetensors.safe_open(name, framework="numpy") as file:
+            metadata = file.metadata() or {}
+            _require_ours(name, metadata)
+            tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise damaged(name, str(error)) from error
+    if metadata.get("checksum") != _checksum(tensors, metadata.get("record", "")):
+        raise damaged(name, "its checksum does not match")
+    return tensors, json.loads(metadata["record"])
+
+
+def _require_ours(name: str, metadata: dict[str, str]) -> None:
+    if metadata.get("format") != FORMAT:
+        raise ValueError(
+            f"{name} is a safetensors file, but not an mfl-games solution. Give a file written "
+            "by Solution.save or by --out."
+        )
+    version = metadata.get("format_version", "")
+    if not version.isdecimal():
+        raise damaged(name, "it has no format version")
+    if int(version) > VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, newer than the {VERSION} that this release "
+            "reads. Upgrade mfl-games."
+        )

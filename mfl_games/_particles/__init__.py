@@ -1,0 +1,1 @@
+"""Particles and what acts on them: mean fields, Langevin moves, searches, policies."""

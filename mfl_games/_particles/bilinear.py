@@ -1,0 +1,75 @@
+"""The payoff ``mu Q nu`` of a kernel Q: factored where its rank is low, dense where not."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._model.priors import Prior
+from mfl_games._particles.cross import approximate
+from mfl_games._particles.field import Field, Kernel, MixtureField
+from mfl_games._particles.table import FactoredTable, Pair, Payoff, Table, signed
+
+MAX_DENSE_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class DenseTable(Table):
+    payoff: "BilinearPayoff"
+    states: Tensor
+    actions: Pair
+    matrix: Tensor  # [states, n, n], less the centre
+    centre: Tensor
+
+    def costs(self, weights: Tensor) -> Tensor:
+        p, q = weights.to(self.matrix)[:, :, None].unbind(1)
+        return torch.cat([q @ self.matrix.mT, -(p @ self.matrix)], 1).double() + signed(self.centre)
+
+    def fields(self, weights: Tensor) -> tuple[Field, Field]:
+        return self.payoff.fields(self.states, self.actions, weights)
+
+
+@dataclass(frozen=True)
+class BilinearPayoff(Payoff):
+    kernel: Kernel
+    priors: tuple[Prior, Prior]
+
+    def table(self, states: Tensor, actions: Pair, accuracy: float, generator: Generator) -> Table:
+        cross = approximate(self.kernel, states, actions, accuracy, generator)
+        if cross is None:
+            return self._dense(states, actions)
+
+        def extend(means: Tensor) -> tuple[Field, Field]:
+            weights = [(means[:, seat, None] @ cross.blends[1 - seat])[:, 0] for seat in (0, 1)]
+            return self._against(states, cross.pivots, torch.stack(weights, 1), cross.centre)
+
+        return FactoredTable(cross.factors, cross.centre, extend, cross.error)
+
+    def fields(self, states: Tensor, actions: Pair, weights: Tensor) -> tuple[Field, Field]:
+        corner = self.kernel.pairs(states, 0, actions[0][:, :4], actions[1][:, :4])
+        return self._against(states, actions, weights, corner.mean((1, 2)).double())
+
+    def matrix(self, states: Tensor, actions: Pair) -> Tensor:
+        return self.kernel.matrix(states, 0, *actions)
+
+    def _against(
+        self, states: Tensor, atoms: Pair, weights: Tensor, centre: Tensor
+    ) -> tuple[Field, Field]:
+        return (
+            MixtureField(self.kernel, states, 0, atoms[1], weights[:, 1], centre),
+            MixtureField(self.kernel, states, 1, atoms[0], weights[:, 0], centre),
+        )
+
+    def _dense(self, states: Tensor, actions: Pair) -> Table:
+        count = actions[0].shape[1]
+        needed = count**2 * self.kernel.dtype.itemsize
+        if needed > MAX_DENSE_BYTES:
+            raise ValueError(
+                f"This payoff has high rank, so {count:,} particles need a full matrix of "
+                f"{needed / 1e9:.1f} GB, past the limit of 1.1 GB. Use fewer particles."
+            )
+        matrix = self.matrix(states, actions)
+        centre = matrix[:, :8].mean((1, 2))
+        return DenseTable(
+            self, states, actions, matrix.sub_(centre[:, None, None]), centre.double()
+        )

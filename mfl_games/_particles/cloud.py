@@ -1,0 +1,129 @@
+"""One player's particles as a quadrature of the prior, and how they follow a Gibbs law.
+
+Each particle stands for the prior mass ``exp(log_mass)``. Weighted by ``exp(-cost / T)`` the
+particles represent a Gibbs law, and the sum of those weights estimates its normalizer Z.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._model.priors import Prior
+from mfl_games._model.randomness import resample, sobol, take
+from mfl_games._particles import mixture
+from mfl_games._particles.field import Field
+from mfl_games._particles.langevin import move
+
+LOW_DIM = 3  # up to here a fitted mixture can follow any Gibbs law
+_BLOCKS = 8
+_LEAPS = 6
+FINAL_MOVES = 4  # more moves for particles that no mixture fits, once they are cold
+
+
+@dataclass(frozen=True)
+class Cloud:
+    latent: Tensor  # [states, n, d]
+    log_mass: Tensor  # [states, n]
+    step: Tensor  # [states], the tuned length of a Langevin move
+    drift: Tensor  # [states], variance of log Z gathered by resampling; 0 for a known density
+
+    def log_weights(self, cost: Tensor, temperature: Tensor) -> Tensor:
+        return self.log_mass - cost / temperature[:, None]
+
+    def log_z_variance(self, weights: Tensor) -> Tensor:
+        """From blocks of particles, each of which is an evenly spread sample of its own."""
+        length = weights.shape[1] // _BLOCKS
+        blocks = weights[:, : _BLOCKS * length].unflatten(1, (_BLOCKS, length)).sum(-1)
+        return self.drift + _BLOCKS * blocks.var(1)
+
+
+def effective_share(weights: Tensor) -> Tensor:
+    """The effective sample size as a share of the particles."""
+    return 1 / (weights.square().sum(-1) * weights.shape[-1])
+
+
+def from_prior(prior: Prior, states: int, count: int, generator: Generator) -> Cloud:
+    latent = torch.special.ndtri(sobol(generator, states, count, prior._freedom))
+    log_density = -latent.square().sum(-1) / 2
+    if prior._freedom <= LOW_DIM:
+        latent, log_density = mixture.standard(latent, (0.85, 0.15)).draw(count, generator)
+    step = latent.new_full((states,), 0.5 * prior._freedom**-0.25)
+    log_mass = -prior._energy(latent) - log_density - math.log(count)
+    return Cloud(latent, log_mass, step, torch.zeros_like(step))
+
+
+def refresh(
+    cloud: Cloud,
+    cost: Tensor,
+    field: Field,
+    prior: Prior,
+    temperature: Tensor,
+    count: int,
+    moves: int,
+    generator: Generator,
+) -> tuple[Cloud, Tensor]:
+    """``count`` new particles for the Gibbs law of ``field``, and their costs.
+
+    ``cost`` is the field at the old particles. They are resampled and take Langevin moves. If
+    a mixture fits the outcome, the particles are then redrawn evenly from it, which forgets
+    all earlier noise. If none does, the moved particles stay and log Z is carried along.
+    """
+    log_weights = cloud.log_weights(cost, temperature)
+    weights = log_weights.softmax(-1)
+    parents = weights
+    if prior._freedom <= LOW_DIM:  # these only guide the redraw, so no few of them may take over
+        parents = log_weights.clamp(max=log_weights.topk(12).values[:, -1:]).softmax(-1)
+    latent = take(cloud.latent, resample(parents, count, generator))
+    leaps = 1 if prior._freedom <= LOW_DIM else _LEAPS
+    latent, cost, step = move(
+        field, prior, temperature, latent, cloud.step, moves, leaps, generator
+    )
+    log_z = log_weights.logsumexp(-1, keepdim=True)
+    log_mass = log_z + cost / temperature[:, None] - math.log(count)
+    # Resampled particles are not independent; doubling the ideal variance allows for that.
+    moved = Cloud(latent, log_mass, step, cloud.drift + 2 * weights.square().sum(-1))
+    if prior._freedom > mixture.MAX_DIM:
+        return moved, cost
+
+    latent, log_density = mixture.proposal(latent, generator).draw(count, generator)
+    log_mass = -prior._energy(latent) - log_density - math.log(count)
+    drawn = Cloud(latent, log_mass, step, torch.zeros_like(step))
+    drawn_cost = field(prior._decode(latent))
+    fits = effective_share(drawn.log_weights(drawn_cost, temperature).softmax(-1)) > 0.3
+    if prior._freedom <= LOW_DIM or fits.all():
+        return drawn, drawn_cost
+    return _where(fits, drawn, moved), torch.where(fits[:, None], drawn_cost, cost)
+
+
+def _where(mask: Tensor, first: Cloud, second: Cloud) -> Cloud:
+    def choose(name: str) -> Tensor:
+        a, b = getattr(first, name), getattr(second, name)
+        return torch.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return Cloud(*(choose(entry.name) for entry in dataclasses.fields(Cloud)))
+
+
+def anneal(
+    field: Field, prior: Prior, temperature: Tensor, count: int, moves: int, generator: Generator
+) -> tuple[Cloud, Tensor]:
+    """Cool fresh particles from the prior to the Gibbs law of ``field``; return their costs too."""
+    few = min(count, max(512, count // 2))
+    cloud = from_prior(prior, len(temperature), few, generator)
+    cost = field(prior._decode(cloud.latent))
+    coldness = torch.zeros_like(temperature)
+    strides = torch.logspace(0, -10, 80, dtype=cost.dtype, device=cost.device)
+    while (coldness < 1).any():
+        trials = (coldness[:, None] + strides).clamp(max=1)
+        logits = (
+            cloud.log_mass[:, None] - (trials / temperature[:, None])[..., None] * cost[:, None]
+        )
+        shares = effective_share(logits.softmax(-1))
+        enough = shares >= 0.5 * shares[:, -1:]
+        coldness = trials.gather(1, enough.int().argmax(1, keepdim=True))[:, 0]
+        heated = temperature / coldness
+        cloud, cost = refresh(cloud, cost, field, prior, heated, few, moves, generator)
+    moves += FINAL_MOVES * bool(cloud.drift.any())
+    return refresh(cloud, cost, field, prior, temperature, count, moves, generator)

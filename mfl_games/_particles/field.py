@@ -1,0 +1,116 @@
+"""Mean fields: what one player's actions cost against the other's mixture.
+
+Costs are signed so that lower is better for whoever pays them. Seat 0 is the minimizer, whose
+cost is ``Q nu``; seat 1 is the maximizer, whose cost is ``-mu Q``.
+"""
+
+import abc
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+TILE = 2**19  # numbers in one temporary; larger tiles leave the cache
+
+
+class Field(abc.ABC):
+    """A cost for each action, in a batch of states."""
+
+    @abc.abstractmethod
+    def __call__(self, actions: Tensor) -> Tensor:
+        """Costs ``[states, n]`` of ``actions [states, n, d]``."""
+
+    def with_gradient(self, actions: Tensor) -> tuple[Tensor, Tensor]:
+        return differentiate(self, actions)
+
+    def through(self, chart: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:
+        """Costs at the actions ``chart(points)``, and their gradients in ``points``."""
+        with torch.enable_grad():
+            points = points.detach().requires_grad_()
+            actions = chart(points)
+            costs, pull = self.with_gradient(actions.detach())
+            return costs, torch.autograd.grad((actions * pull).sum(), points)[0]
+
+
+def differentiate(function: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:
+    """Values and gradients of a function that treats each point on its own.
+
+    Gradients only ever steer proposals that are then judged by value, so where there is none
+    (a kink, a constant, NumPy code) it counts as 0. Values are checked where they are made.
+    """
+    with torch.enable_grad():
+        points = points.detach().requires_grad_()
+        values = function(points)
+        if not values.requires_grad:
+            return values, torch.zeros_like(points)
+        (gradient,) = torch.autograd.grad(values.sum(), points, materialize_grads=True)
+    return values.detach(), gradient.nan_to_num(0.0, 0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A payoff ``Q(s, x, y)`` whose leading axes broadcast, and the precision to call it in."""
+
+    function: Callable[[Tensor, Tensor, Tensor], Tensor]
+    dtype: torch.dtype
+    width: int  # roughly how many numbers one pair of actions takes on the way
+
+    def tiles(self, states: int, rows: int, columns: int) -> Iterator[tuple[slice, slice]]:
+        """Slices of states and of rows whose pairs fit in the cache."""
+        height = max(1, TILE // (columns * self.width))
+        depth = max(1, height // rows)
+        for first in range(0, states, depth):
+            for top in range(0, rows, height):
+                yield slice(first, first + depth), slice(top, top + height)
+
+    def pairs(self, states: Tensor, seat: int, own: Tensor, other: Tensor) -> Tensor:
+        """``Q [states, n, m]`` for the seat's ``own [states, n, d]`` against ``other``."""
+        own, other = own.to(self.dtype)[:, :, None], other.to(self.dtype)[:, None]
+        x, y = (other, own) if seat else (own, other)
+        return self.function(states[:, None, None], x, y)
+
+    def matrix(self, states: Tensor, seat: int, own: Tensor, other: Tensor) -> Tensor:
+        """The same as ``pairs``, a tile at a time."""
+        shape = (len(states), own.shape[1], other.shape[1])
+        result = own.new_empty(shape, dtype=self.dtype)
+        for part, rows in self.tiles(*shape):
+            result[part, rows] = self.pairs(states[part], seat, own[part, rows], other[part])
+        return result
+
+
+@dataclass(frozen=True)
+class MixtureField(Field):
+    """``sign * (centre + sum_j weights_j (Q(a, atoms_j) - centre))``; weights may be signed."""
+
+    kernel: Kernel
+    states: Tensor
+    seat: int
+    atoms: Tensor  # [states, m, d], the opponent's
+    weights: Tensor  # [states, m]
+    centre: Tensor  # [states]; taken out before summing, to spare single precision
+
+    def _tile(self, part: slice, actions: Tensor) -> Tensor:
+        payoffs = self.kernel.pairs(self.states[part], self.seat, actions, self.atoms[part])
+        centre = self.centre[part, None]
+        centred = payoffs - centre[..., None].to(payoffs)
+        mean = (centred @ self.weights[part, :, None].to(payoffs))[..., 0].double() + centre
+        return -mean if self.seat else mean
+
+    def _tiles(self, actions: Tensor) -> Iterator[tuple[slice, slice]]:
+        return self.kernel.tiles(len(actions), actions.shape[1], self.atoms.shape[1])
+
+    def __call__(self, actions: Tensor) -> Tensor:
+        costs = actions.new_empty(actions.shape[:2])
+        for part, rows in self._tiles(actions):
+            costs[part, rows] = self._tile(part, actions[part, rows])
+        return costs
+
+    def with_gradient(self, actions: Tensor) -> tuple[Tensor, Tensor]:
+        costs, gradient = actions.new_empty(actions.shape[:2]), torch.empty_like(actions)
+        for part, rows in self._tiles(actions):
+            costs[part, rows], gradient[part, rows] = differentiate(
+                lambda tile, part=part: self._tile(part, tile),  # type: ignore[misc]
+                actions[part, rows],
+            )
+        return costs, gradient

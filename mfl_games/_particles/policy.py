@@ -1,0 +1,112 @@
+"""A mixed policy as weighted particles in each state."""
+
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mfl_games._model.errors import check_count
+
+Array = NDArray[np.float64]
+
+
+def frozen(name: str, value: Any) -> Array:
+    """A read-only float64 copy of an array or a tensor."""
+    if hasattr(value, "detach"):
+        value = value.detach().cpu().numpy()
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    array.flags.writeable = False
+    return array
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class ParticlePolicy:
+    """In state ``s``, play ``actions[s, i]`` with probability ``weights[s, i]``.
+
+    Args:
+        actions: ``[states, n, d]``.
+        weights: ``[states, n]``, not negative; each row is normalized. Equal by default.
+    """
+
+    actions: Array
+    weights: Array
+    _cumulative: Array = field(repr=False)
+    _salt: int = field(repr=False)
+
+    def __init__(self, actions: ArrayLike, weights: ArrayLike | None = None) -> None:
+        points = frozen("actions", actions)
+        if points.ndim != 3 or not points.size:
+            raise ValueError(
+                f"actions must have shape [states, n, d], got {list(points.shape)}. Keep all three "
+                "axes, even for one state or one dimension."
+            )
+        mass = frozen("weights", np.ones(points.shape[:2]) if weights is None else weights)
+        if mass.shape != points.shape[:2]:
+            raise ValueError(f"weights must have shape {[*points.shape[:2]]}, got {[*mass.shape]}.")
+        if not (np.isfinite(points).all() and np.isfinite(mass).all()):
+            raise ValueError("actions and weights must be finite; they hold a NaN or an infinity.")
+        totals = mass.sum(1, keepdims=True)
+        if (mass < 0).any() or (totals == 0).any():
+            raise ValueError("weights must not be negative, and each state needs some weight.")
+        if np.abs(totals - 1).max() > 1e-12:  # normalizing twice would change the last digit
+            mass = frozen("weights", mass / totals)
+        # The salt keeps two policies' draws independent when both are given the same seed.
+        salt = zlib.crc32(points[:, :64].tobytes())
+        vars(self).update(actions=points, weights=mass, _cumulative=mass.cumsum(1), _salt=salt)
+
+    def __repr__(self) -> str:
+        return "ParticlePolicy(states={}, particles={}, dim={})".format(*self.actions.shape)
+
+    def sample(self, state: int, n: int, seed: int = 0) -> Array:
+        """Draw ``n`` independent actions for ``state``, ``[n, d]``."""
+        states = self._states(state)
+        if states.ndim:
+            raise ValueError(f"state must be one integer, got {state!r}.")
+        rng = np.random.default_rng([check_count("seed", seed, least=0), self._salt, int(states)])
+        return self._draw(np.full(check_count("n", n, least=0), states), rng)
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[NDArray[np.float32], None]:
+        """Act as a Stable-Baselines3 model does, on a state, a batch of them or one-hot vectors.
+
+        It always samples, from fresh entropy: no single action can stand for a mixed strategy.
+        """
+        seen = np.asarray(observation)
+        if seen.dtype.kind == "f" and seen.shape[-1:] == self.actions.shape[:1] != (1,):
+            if np.isin(seen, (0, 1)).all() and (seen.sum(-1) == 1).all():
+                seen = seen.argmax(-1)
+        states = self._states(seen)
+        actions = self._draw(states.ravel(), np.random.default_rng())
+        return actions.reshape(*states.shape, -1).astype(np.float32), None
+
+    def _states(self, given: ArrayLike) -> NDArray[np.int64]:
+        states, count = np.asarray(given), len(self.actions)
+        if (
+            states.dtype.kind not in "iuf"
+            or not ((states >= 0) & (states < count) & (states % 1 == 0)).all()
+        ):
+            raise ValueError(f"A state must be an integer from 0 to {count - 1}, got {given!r}.")
+        return states.astype(np.int64)
+
+    def _draw(self, states: NDArray[np.int64], rng: np.random.Generator) -> Array:
+        """One action for each of ``states [batch]``, by a bisection of all their CDFs at once."""
+        count = self.weights.shape[1]
+        levels = rng.random(len(states)) * self._cumulative[states, -1]
+        if len(states) == 1:
+            index = self._cumulative[states[0]].searchsorted(levels, side="right")
+            return self.actions[states, index.clip(max=count - 1)]
+        index, flat, last = states * count, self._cumulative.ravel(), (states + 1) * count - 1
+        for power in reversed(range((count - 1).bit_length())):
+            ahead = np.minimum(index + (1 << power), last)
+            index = np.where(flat[ahead - 1] <= levels, ahead, index)
+        return self.actions.reshape(-1, self.actions.shape[2])[index]

@@ -1,0 +1,152 @@
+"""Global search for the cheapest action against a field, over a prior's chart of the unit cube."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._model.priors import REACH, Prior
+from mfl_games._model.randomness import normal, sobol, take
+from mfl_games._particles.field import Field
+
+GRID_DIM = 2  # up to here the search starts from a grid
+
+
+@dataclass(frozen=True)
+class Effort:
+    line: int  # grid points in one dimension
+    plane: int  # grid points per axis in two
+    screened: int  # points looked at, above that
+    starts: int  # of which so many start a descent
+    kept: int  # local minima that are refined and returned
+
+
+QUICK = Effort(line=513, plane=41, screened=2048, starts=128, kept=8)
+THOROUGH = Effort(line=8193, plane=161, screened=2**16, starts=4096, kept=16)
+
+
+@dataclass(frozen=True)
+class Search:
+    field: Field
+    prior: Prior
+    reach: float = REACH  # of an unbounded prior, in standard deviations
+
+    def cheapest(
+        self, known: Tensor, effort: Effort, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Local minima ``[states, k, d]`` and their costs, the best first.
+
+        ``known [states, n, d]`` are actions worth trying, so the result is no worse than they.
+        """
+        cube = self.prior._to_cube(known, self.reach).clamp(0, 1)
+        cube = _lowest(cube, self._cost(cube), effort.kept // 2)[0]
+        if self.prior._freedom <= GRID_DIM:
+            cube, costs = self._on_grid(cube, effort)
+        else:
+            cube, costs = self._from_many_starts(cube, effort, generator)
+        cube, costs = _lowest(cube, costs, cube.shape[1])
+        return self._actions(cube), costs
+
+    def _actions(self, cube: Tensor) -> Tensor:
+        return self.prior._from_cube(cube, self.reach)
+
+    def _cost(self, cube: Tensor) -> Tensor:
+        return self.field(self._actions(cube))
+
+    def _on_grid(self, known: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:
+        states, _, dim = known.shape
+        side = effort.line if dim == 1 else effort.plane
+        grid = _lattice(known, side).expand(states, -1, -1)
+        costs = self._cost(grid)
+        image = -costs.reshape(states, 1, side, -1)
+        peaks = torch.nn.functional.max_pool2d(image, 3, 1, 1) == image
+        minima = _lowest(grid, costs.masked_fill(~peaks.flatten(1), torch.inf), effort.kept)[0]
+        return self._zoom(torch.cat([minima, known], 1), 1 / (side - 1))
+
+    def _zoom(self, centres: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
+        """Refine with ever finer grids around each centre. No gradient can mislead this."""
+        side, rounds = (17, 5) if centres.shape[2] == 1 else (7, 14)
+        pattern = 2 * _lattice(centres, side) - 1
+        pattern = pattern[pattern.abs().amax(1).argsort(stable=True)]  # a tie keeps the centre
+        radius = torch.full_like(centres[..., :1], spacing)
+        for _ in range(rounds):
+            trials = (centres[:, :, None] + radius[..., None] * pattern).clamp(0, 1)
+            costs, best = self._cost(trials.flatten(1, 2)).unflatten(1, trials.shape[1:3]).min(2)
+            step = pattern[best]
+            centres = (centres + radius * step).clamp(0, 1)
+            on_rim = step.abs().amax(-1, keepdim=True) == 1
+            radius = radius * torch.where(on_rim, 1.5, 2 / (side - 1))
+        return centres, costs
+
+    def _from_many_starts(
+        self, known: Tensor, effort: Effort, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        states, _, dim = known.shape
+        cube = sobol(generator, states, effort.screened, dim)
+        if not self.prior._bounded:  # half of the points follow the prior, not its wide box
+            cube[:, ::2] = (0.5 + torch.special.ndtri(cube[:, ::2]) / self.reach).clamp(0, 1)
+        costs, share = self._cost(cube), effort.starts // 4
+        # A narrow well shows first as a dent in the trend, long before its points are cheap.
+        picked = [_lowest(cube, score, share)[0] for score in (costs, _dents(cube, costs))]
+        annealed = self._anneal(cube[:, :share], costs.std(1), generator)
+        cube = torch.cat([known, *picked, annealed, cube[:, share : 2 * share]], 1)
+        pace = torch.full_like(cube, 0.02)
+        for steps, kept in ((20, effort.starts // 8), (30, effort.kept), (100, effort.kept)):
+            cube, costs, pace = self._descend(cube, pace, steps)
+            best = costs.topk(kept, largest=False).indices
+            cube, costs, pace = take(cube, best), costs.gather(1, best), take(pace, best)
+        return cube, costs
+
+    def _anneal(self, cube: Tensor, spread: Tensor, generator: Generator) -> Tensor:
+        """Metropolis particles, cooled from the cost's own spread; they need no gradient."""
+        costs, length = self._cost(cube), torch.full_like(spread, 0.1)
+        for step in range(60):
+            trial = cube + length[:, None, None] * normal(generator, *cube.shape)
+            trial = 1 - (trial.remainder(2) - 1).abs()
+            trial_costs = self._cost(trial)
+            luck = torch.empty_like(costs).exponential_(generator=generator)
+            accept = trial_costs - costs <= spread[:, None] * 0.9**step * luck
+            cube = torch.where(accept[..., None], trial, cube)
+            costs = torch.where(accept, trial_costs, costs)
+            length = (length * (accept.double().mean(1) - 0.3).exp()).clamp(max=0.5)
+        return cube
+
+    def _descend(self, cube: Tensor, pace: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Resilient descent: it reads only the gradient's signs, so a faint slope will do."""
+        best, least, heading = (
+            cube,
+            torch.full_like(cube[..., 0], torch.inf),
+            torch.zeros_like(cube),
+        )
+        for _ in range(steps):
+            costs, slope = self.field.through(self._actions, cube)
+            best = torch.where((costs <= least)[..., None], cube, best)
+            least = torch.minimum(costs, least)
+            turned = slope.sign() * heading < 0
+            pace = (pace * torch.where(turned, 0.5, 1.2)).clamp(max=0.1)
+            heading = slope.sign() * ~turned
+            cube = (cube - pace * heading).clamp(0, 1)
+        return best, least, pace
+
+
+def _lattice(like: Tensor, side: int) -> Tensor:
+    dim = like.shape[-1]
+    axis = torch.linspace(0, 1, side, dtype=like.dtype, device=like.device)
+    return torch.cartesian_prod(*[axis] * dim).reshape(-1, dim)
+
+
+def _lowest(cube: Tensor, scores: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    least, index = scores.topk(min(count, scores.shape[1]), largest=False)
+    return take(cube, index), least
+
+
+def _dents(cube: Tensor, costs: Tensor) -> Tensor:
+    """What is left of the costs after a low-order polynomial fit."""
+    centred = 2 * cube - 1
+    terms = [torch.ones_like(cube[..., :1]), centred, centred**2]
+    if cube.shape[2] <= 16:
+        first, second = torch.triu_indices(cube.shape[2], cube.shape[2], 1, device=cube.device)
+        terms += [centred[..., first] * centred[..., second], centred**3, centred**4]
+    design = torch.cat(terms, -1)
+    fit = torch.linalg.pinv(design.mT @ design, hermitian=True) @ (design.mT @ costs[..., None])
+    return costs - (design @ fit)[..., 0]

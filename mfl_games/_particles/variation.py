@@ -1,0 +1,74 @@
+"""The payoff of a ``Functional``: its mean fields are first variations, by autograd."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._model.functional import Functional, require_finite_variation
+from mfl_games._particles.field import Field
+from mfl_games._particles.table import Pair, Payoff, Table
+
+
+@dataclass(frozen=True)
+class _VariationField(Field):
+    """The derivative of the objective in the weight of a new particle that has weight 0."""
+
+    functional: Functional
+    seat: int
+    actions: Pair
+    weights: Tensor
+
+    def _tile(self, points: Tensor) -> Tensor:
+        inputs = [self.actions[0][0], self.weights[0, 0], self.actions[1][0], self.weights[0, 1]]
+        with torch.enable_grad():
+            extra = points.new_zeros(len(points)).requires_grad_()
+            inputs[2 * self.seat] = torch.cat([inputs[2 * self.seat], points])
+            inputs[2 * self.seat + 1] = torch.cat([inputs[2 * self.seat + 1], extra])
+            value = self.functional._value(*inputs) + 0 * extra[0]
+            (variation,) = torch.autograd.grad(value, extra, create_graph=points.requires_grad)
+        require_finite_variation(("minimizer", "maximizer")[self.seat], points, variation)
+        return -variation if self.seat else variation
+
+    def __call__(self, actions: Tensor) -> Tensor:
+        return torch.cat([self._tile(points) for points in actions[0].split(512)])[None]
+
+
+@dataclass(frozen=True)
+class _VariationTable(Table):
+    payoff: "FunctionalPayoff"
+    states: Tensor
+    actions: Pair
+
+    def _inputs(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self.actions[0][0], weights[0, 0], self.actions[1][0], weights[0, 1]
+
+    def costs(self, weights: Tensor) -> Tensor:
+        _, f, g = self.payoff.functional._variations(*self._inputs(weights))
+        return torch.stack([f, -g])[None]
+
+    def value(self, weights: Tensor) -> Tensor:
+        return self.payoff.functional._value(*self._inputs(weights))[None]
+
+    def fields(self, weights: Tensor) -> tuple[Field, Field]:
+        return self.payoff.fields(self.states, self.actions, weights)
+
+
+class FunctionalPayoff(Payoff):
+    """One state, whose payoff need not be bilinear."""
+
+    particles = 256
+    bilinear = False
+
+    def __init__(self, functional: Functional) -> None:
+        self.functional = functional
+        self.priors = functional._priors
+
+    def table(self, states: Tensor, actions: Pair, accuracy: float, generator: Generator) -> Table:
+        return _VariationTable(self, states, actions)
+
+    def fields(self, states: Tensor, actions: Pair, weights: Tensor) -> tuple[Field, Field]:
+        return (
+            _VariationField(self.functional, 0, actions, weights),
+            _VariationField(self.functional, 1, actions, weights),
+        )

@@ -1,0 +1,102 @@
+"""One policy in one state, drawn as its action space allows."""
+
+from typing import Any
+
+import numpy as np
+import scipy.ndimage
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.patches import Polygon
+
+from mfl_games._envs.rendering import COLOURS, TRIANGLE
+from mfl_games._model.priors import Array
+
+_BINS = 120
+_MARGINALS = 12
+
+
+def _limits(space: dict[str, Any], actions: Array, weights: Array) -> Array:
+    """``[d, 2]``: a box's own limits, or where the weight is."""
+    if space["kind"] == "box":
+        return np.array([space["low"], space["high"]]).T
+    if space["kind"] == "simplex":
+        return np.array([[0.0, 1.0]] * space["dim"])
+    used = actions[weights > 1e-3 * weights.max()]
+    margin = 0.1 * np.ptp(used, axis=0) + 1e-9
+    return np.array([used.min(0) - margin, used.max(0) + margin]).T
+
+
+def _density(points: Array, weights: Array, limits: Array, smoothing: float) -> Array:
+    """A histogram smoothed over ``smoothing`` bins, or fewer if the policy is narrower."""
+    counts, _ = np.histogramdd(
+        points, _BINS, [tuple(row) for row in limits], density=True, weights=weights
+    )
+    spread = np.sqrt(weights @ (points - weights @ points) ** 2) / np.ptp(limits, axis=1) * _BINS
+    return np.asarray(
+        scipy.ndimage.gaussian_filter(counts, np.minimum(smoothing, 0.3 * spread + 0.5))
+    )
+
+
+def draw(
+    axes: Axes, seat: int, space: dict[str, Any], actions: Array, weights: Array, atoms: bool
+) -> None:
+    """``atoms``: the policy is a few point masses, so no density is drawn."""
+    colour, letter, dim = COLOURS[seat], "xy"[seat], actions.shape[1]
+    shades = LinearSegmentedColormap.from_list("", ["white", colour, "#202020"])
+    limits = _limits(space, actions, weights)
+    actions, weights = actions[weights > 0], weights[weights > 0]
+    triangle = space["kind"] == "simplex" and dim == 3
+    if dim == 1:
+        if atoms:
+            axes.vlines(
+                actions[:, 0], 0, weights, color=colour, linewidth=2, clip_on=False, zorder=3
+            )
+        else:
+            density = _density(actions, weights, limits, 1.0)
+            axes.fill_between(
+                np.linspace(*limits[0], _BINS), density, color=colour, alpha=0.7, linewidth=0
+            )
+        axes.set(xlim=limits[0], ylim=(0, None), xlabel=letter)
+    elif dim == 2 or triangle:
+        points = actions @ TRIANGLE if triangle else actions
+        limits = np.array([[-0.02, 1.02], [-0.02, 0.89]]) if triangle else limits
+        drawn: Any
+        if atoms:
+            axes.scatter(
+                *points.T,
+                s=10 + 300 * weights,
+                color=colour,
+                alpha=0.7,
+                clip_on=False,
+                linewidths=0,
+            )
+        else:
+            image = _density(points, weights, limits, 4.0).T
+            drawn = axes.imshow(
+                image, shades, origin="lower", extent=tuple(limits.ravel()), aspect="auto", vmin=0
+            )
+        axes.set(xlim=limits[0], ylim=limits[1], xlabel=f"{letter}0 across, {letter}1 up")
+        if triangle:
+            frame = axes.add_patch(Polygon(TRIANGLE, fill=False, edgecolor="#555555"))
+            if not atoms:
+                drawn.set_clip_path(frame)
+            axes.set(xticks=[], yticks=[], xlabel="", frame_on=False, aspect="equal")
+            for index, (u, v) in enumerate(
+                TRIANGLE + np.array([[0, -0.09], [0, -0.09], [0.08, -0.04]])
+            ):
+                axes.text(u, v, f"{letter}{index}", ha="center", fontsize=8)
+    else:
+        shown = min(dim, _MARGINALS)
+        span = np.array([[limits[:shown, 0].min(), limits[:shown, 1].max()]])
+        for index in range(shown):
+            density = _density(actions[:, [index]], weights, span, 1.0 if atoms else 2.5)
+            axes.fill_between(
+                np.linspace(*span[0], _BINS),
+                index,
+                index + 0.9 * density / density.max(),
+                color=colour,
+                alpha=0.7,
+                linewidth=0,
+            )
+        axes.set_yticks(range(shown), [f"{letter}{index}" for index in range(shown)])
+        axes.set(xlim=span[0], xlabel="marginals" + f", {shown} of {dim}" * (shown < dim))

@@ -1,0 +1,1 @@
+"""Running a solve: budget, workers, checkpoints, and the solution with its file."""

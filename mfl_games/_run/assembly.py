@@ -1,0 +1,80 @@
+"""Between a solver's batches of particles and a ``Solution``."""
+
+import functools
+import importlib.metadata
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from mfl_games._markov.bounds import Verdict
+from mfl_games._markov.iteration import ValueIteration
+from mfl_games._model.randomness import make_generator
+from mfl_games._particles.policy import ParticlePolicy
+from mfl_games._run.solution import Progress, Solution
+from mfl_games._stage.base import Play
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    names = ("mfl-games", "torch", "numpy", "scipy")
+    return {name: importlib.metadata.version(name) for name in names}
+
+
+def _used(play: Play) -> Play:
+    """Without the atoms that neither seat of a plain solution plays."""
+    return play if play.log_mass.any() else play.heaviest(play.support)
+
+
+def assemble(
+    iteration: ValueIteration,
+    plays: list[Play],
+    verdict: Verdict,
+    history: list[Progress],
+    *,
+    tol: float,
+    settings: Mapping[str, Any],
+    fingerprint: Mapping[str, Any],
+) -> Solution:
+    """States that were not solved get samples of the priors; short rows get weight 0."""
+    backup, plays = iteration.backup, [_used(play) for play in plays]
+    states, count = backup.states, max(play.size for play in plays)
+    generator = make_generator(0)
+    actions = [np.tile(p._sample(generator, count).numpy(), (states, 1, 1)) for p in backup.priors]
+    weights = np.full((states, 2, count), 1 / count)
+    log_mass = np.log(weights) * any(iteration.goal.temperature)
+    for play in plays:
+        index, size = play.states.cpu().numpy(), play.size
+        weights[index, :, size:], weights[index, :, :size] = 0, play.weights.cpu().numpy()
+        log_mass[index, :, :size] = play.log_mass.cpu().numpy()
+        log_mass[index, :, size:] = -np.inf if any(iteration.goal.temperature) else 0
+        for seat in (0, 1):
+            actions[seat][index] = play.actions[seat].cpu().numpy()[:, np.arange(count) % size]
+    unvisited = np.isin(np.arange(states), backup.unvisited)
+    regression = backup.regression_error
+    return Solution(
+        value=np.where(unvisited, np.nan, verdict.value[:states]),
+        error=np.where(unvisited, np.inf, verdict.error[:states]),
+        gap=np.where(unvisited, np.inf, verdict.gap[:states]),
+        minimizer=ParticlePolicy(actions[0], weights[:, 0]),
+        maximizer=ParticlePolicy(actions[1], weights[:, 1]),
+        tol=tol,
+        temperature=iteration.goal.temperature,
+        history=tuple(history),
+        regression_error=None if regression is None else regression[:states],
+        estimated=backup.estimated,
+        unvisited=backup.unvisited,
+        settings={**settings, "versions": dict(versions())},
+        _log_mass=log_mass,
+        _fingerprint=fingerprint,
+    )
+
+
+def disassemble(solution: Solution, device: torch.device) -> Play:
+    """A solution's particles as one play over all states."""
+    policies = (solution.minimizer, solution.maximizer)
+    x, y = (torch.tensor(policy.actions, device=device) for policy in policies)
+    weights = torch.tensor(np.stack([policy.weights for policy in policies], 1), device=device)
+    log_mass = torch.tensor(solution._log_mass, device=device)
+    return Play.unsolved(torch.arange(len(x), device=device), (x, y), weights, log_mass)

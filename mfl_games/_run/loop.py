@@ -1,0 +1,118 @@
+"""The one loop that owns the budget: sweep, measure, save, stop."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mfl_games._markov.bounds import Verdict
+from mfl_games._markov.iteration import ValueIteration
+from mfl_games._model.errors import NumericalError
+from mfl_games._run.solution import Progress, Solution
+from mfl_games._stage.base import Goal, Play
+
+Builder = Callable[[ValueIteration, list[Play], Verdict, list[Progress]], Solution]
+
+
+@dataclass
+class Run:
+    """What lasts through a solve. A simulator's solve finishes several iterations in one run."""
+
+    max_seconds: float | None
+    callback: Callable[[Progress], Any] | None
+    checkpoint: str | None
+    checkpoint_every: float
+    history: list[Progress] = field(default_factory=list)
+    stopped: str | None = None  # why the user, or the clock, ended the run
+
+    def __post_init__(self) -> None:
+        self.began, self.saved = time.perf_counter(), -np.inf
+        self.earlier = self.history[-1].seconds if self.history else 0.0
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    def check_clock(self) -> bool:
+        """Whether the run may go on."""
+        if self.max_seconds is not None and self.seconds > self.max_seconds:
+            self.stopped = self.stopped or "max_seconds ran out"
+        return self.stopped is None
+
+    def _record(self, gap: float, tol: float, measured: bool) -> None:
+        sweeps = (self.history[-1].sweep if self.history else 0) + (not measured)
+        self.history.append(Progress(sweeps, self.earlier + self.seconds, gap, tol, measured))
+        if self.callback is not None and self.callback(self.history[-1]) is True:
+            self.stopped = "the callback stopped it"
+
+    def finish(
+        self, iteration: ValueIteration, tol: float, build: Builder
+    ) -> tuple[Solution, bool]:
+        """The best measured solution, and whether the budget of sweeps ran out."""
+        goal, solver = iteration.goal, iteration.solver
+        best: tuple[list[Play], Verdict] | None = None
+        attempts, sweeps, unmeasured = 0, 0, True
+
+        def measure() -> Callable[[], bool]:
+            nonlocal best, unmeasured
+            iteration.goal, plays = goal, iteration.plays
+            verdict, go_on = iteration.measure()
+            if np.isnan([verdict.value, verdict.gap, verdict.error]).any():
+                raise NumericalError(
+                    "The gap is NaN. Rescale the reward, or raise the temperature."
+                )
+            if best is None or verdict.gap.max() < best[1].gap.max():
+                best = plays, verdict
+            unmeasured = False
+            self._record(float(verdict.gap.max()), tol, measured=True)
+            return go_on
+
+        try:
+            while sweeps < solver._sweeps and (sweeps == 0 or self.check_clock()):
+                sweeps += 1
+                iteration.goal = _scheduled(goal, sweeps, solver._sweeps < solver.steps)
+                iteration.sweep()
+                unmeasured = True
+                self._save(iteration, build)
+                self._record(iteration.estimate, tol, measured=False)
+                if iteration.goal != goal:
+                    iteration.due |= iteration.backup.live
+                elif iteration.at_rest:
+                    go_on, attempts = measure(), attempts + 1
+                    if self.history[-1].gap <= tol or attempts == solver._attempts or not go_on():
+                        break
+        except KeyboardInterrupt:
+            if len(iteration.plays) == 0:
+                raise
+            self.stopped = "it was interrupted"
+        if unmeasured:
+            try:
+                measure()
+            except KeyboardInterrupt:
+                self.stopped = "it was interrupted"
+        plays, verdict = best or (iteration.plays, _unknown(iteration))
+        return build(iteration, plays, verdict, self.history), sweeps == solver._sweeps
+
+    def _save(self, iteration: ValueIteration, build: Builder) -> None:
+        if self.checkpoint is not None and self.seconds - self.saved >= self.checkpoint_every:
+            build(iteration, iteration.plays, _unknown(iteration), self.history).save(
+                self.checkpoint
+            )
+            self.saved = self.seconds
+
+
+def _unknown(iteration: ValueIteration) -> Verdict:
+    unbounded = np.where(iteration.backup.live, np.inf, 0.0)
+    return Verdict(iteration.values, unbounded, unbounded)
+
+
+def _scheduled(goal: Goal, sweep: int, steps_within: bool) -> Goal:
+    """Sweep j of an adaptive solver stands for step ``2^(j - 1)`` of a schedule.
+
+    A solver that takes all its steps within one sweep follows the schedule there instead.
+    """
+    if goal.schedule is None or steps_within:
+        return goal
+    return replace(goal, temperature=goal.schedule(2 ** min(sweep - 1, 60)))

@@ -1,0 +1,142 @@
+"""The result of a solve."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mfl_games._model import storage
+from mfl_games._model.files import Path
+from mfl_games._model.fingerprint import fingerprint, require_same
+from mfl_games._model.game import SEATS, Game, check_game
+from mfl_games._model.priors import Array
+from mfl_games._particles.policy import ParticlePolicy, frozen
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_VECTORS = ("value", "error", "gap")
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One entry of a solution's history, and what a callback receives."""
+
+    sweep: int
+    seconds: float
+    gap: float  # the largest over the states
+    tol: float
+    measured: bool  # on independent particles; otherwise ``gap`` is the solver's own estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """Two policies, their value, and how far from equilibrium they are. Arrays are ``[states]``.
+
+    Attributes:
+        value: The maximizer's discounted return in the regularized game, KL terms included.
+        error: How far ``value`` may be from the true one, sampling error included.
+        gap: The Nikaido-Isoda error of the two policies in the regularized game.
+        minimizer: The policy of ``x``.
+        maximizer: The policy of ``y``.
+        tol: The gap that was asked for.
+        temperature: The minimizer's and the maximizer's.
+        history: A ``Progress`` for each sweep and each measurement.
+        regression_error: With ``NeuralQ``, the held-out root-mean-square error of Q.
+        estimated: There was no model, so ``error`` and ``gap`` are estimates from held-out data.
+        unvisited: States that the data does not cover. Their value is NaN, their policy the prior.
+        settings: The problem, solver, seed and library versions, as plain data.
+    """
+
+    value: Array
+    error: Array
+    gap: Array
+    minimizer: ParticlePolicy
+    maximizer: ParticlePolicy
+    tol: float
+    temperature: tuple[float, float]
+    history: tuple[Progress, ...]
+    regression_error: Array | None
+    estimated: bool
+    unvisited: tuple[int, ...]
+    settings: Mapping[str, Any]
+    _log_mass: Array = field(kw_only=True)  # [states, 2, n]; a warm start needs it
+    _fingerprint: Mapping[str, Any] = field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name in (*_VECTORS, "regression_error", "_log_mass"):
+            if getattr(self, name) is not None:
+                vars(self)[name] = frozen(name, getattr(self, name))
+
+    @property
+    def converged(self) -> bool:
+        """``gap <= tol`` in every state."""
+        return bool((self.gap <= self.tol).all())
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{value:.6g}" for value in self.value[:6])
+        return (
+            f"Solution(value=[{shown}{', ...' * (len(self.value) > 6)}], "
+            f"error={self.error.max():.2g}, gap={self.gap.max():.2g}, tol={self.tol:.2g}, "
+            f"converged={self.converged}{', estimated=True' * self.estimated})"
+        )
+
+    def plot(self, path: Path | None = None, *, states: list[int] | None = None) -> "Figure":
+        """Draw the policies, the values and the gap over time; save to ``path`` if given."""
+        from mfl_games._plots.solution import plot
+
+        return plot(self, path, states)
+
+    def save(self, path: Path) -> None:
+        """Write one safetensors file. An existing one is replaced only once this one is whole."""
+        tensors = {name: getattr(self, name) for name in _VECTORS}
+        for index, seat in enumerate(SEATS):
+            policy = getattr(self, seat)
+            tensors[f"{seat}.actions"], tensors[f"{seat}.weights"] = policy.actions, policy.weights
+            tensors[f"{seat}.log_mass"] = self._log_mass[:, index]
+        if self.regression_error is not None:
+            tensors["regression_error"] = self.regression_error
+        record = {
+            "tol": self.tol,
+            "temperature": self.temperature,
+            "history": [vars(entry) for entry in self.history],
+            "estimated": self.estimated,
+            "unvisited": self.unvisited,
+            "settings": dict(self.settings),
+            "fingerprint": dict(self._fingerprint),
+        }
+        storage.write(path, tensors, record)
+
+
+def load(path: Path, game: Game | None = None) -> Solution:
+    """Read a saved solution. No code runs and no game is needed.
+
+    If ``game`` is given, a file that was solved for another game is refused.
+    """
+    tensors, record = storage.read(path)
+    try:
+        first, second = record["temperature"]
+        x, y = (ParticlePolicy(tensors[f"{s}.actions"], tensors[f"{s}.weights"]) for s in SEATS)
+        solution = Solution(
+            value=tensors["value"],
+            error=tensors["error"],
+            gap=tensors["gap"],
+            minimizer=x,
+            maximizer=y,
+            tol=float(record["tol"]),
+            temperature=(float(first), float(second)),
+            history=tuple(Progress(**entry) for entry in record["history"]),
+            regression_error=tensors.get("regression_error"),
+            estimated=bool(record["estimated"]),
+            unvisited=tuple(record["unvisited"]),
+            settings=dict(record["settings"]),
+            _log_mass=np.stack([tensors[f"{seat}.log_mass"] for seat in SEATS], 1),
+            _fingerprint=dict(record["fingerprint"]),
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise storage.damaged(path, f"{type(error).__name__}: {error}") from error
+    if game is not None:
+        require_same(solution._fingerprint, fingerprint(check_game(game)), os.fspath(path))
+    return solution

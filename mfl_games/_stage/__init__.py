@@ -1,0 +1,1 @@
+"""Solvers of one-shot games, a batch of states at a time."""

@@ -1,0 +1,172 @@
+"""The reference solver for one or two action dimensions. It needs no gradient."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._model.errors import check_count
+from mfl_games._model.priors import REACH, Prior, Simplex
+from mfl_games._particles.table import Pair, Payoff
+from mfl_games._stage import gibbs
+from mfl_games._stage.averaging import Rule, balance
+from mfl_games._stage.base import Certificate, Goal, Play, Solver
+from mfl_games._stage.matrix import solve_large_matrix
+from mfl_games._stage.oracle import certify_plain, solve_atoms
+
+_MAX_NODES = 8192
+_FINER = 1.3  # the measuring grid over the solving one, per axis
+_RIM = 1e-9  # weight on an unbounded prior's outermost nodes that widens the grid
+
+
+@dataclass(frozen=True)
+class _Memory:
+    potential: Tensor
+    heat: Tensor
+    reach: Tensor  # [states], all equal
+
+
+@dataclass(frozen=True)
+class Grid(Solver):
+    """Solve the game on a grid, and measure it against a finer one.
+
+    Args:
+        points: Per axis. By default 401 in one dimension and 45 in two.
+        steps: The budget of sweeps.
+    """
+
+    points: int | None = None
+    steps: int = 100
+    _exact: ClassVar[bool] = True
+    _remedy: ClassVar[str] = (
+        "The grid is too coarse: give Grid more points, use mg.AG(), or raise tol."
+    )
+
+    def __post_init__(self) -> None:
+        check_count("steps", self.steps)
+        if self.points is not None:
+            check_count("points", self.points, least=2)
+
+    def _side(self, prior: Prior) -> int:
+        return self.points or (401 if prior._freedom == 1 else 45)
+
+    def _check(self, priors: tuple[Prior, Prior], goal: Goal, bilinear: bool) -> None:
+        nodes = max(self._side(prior) ** prior._freedom for prior in priors)
+        dim = max(prior._freedom for prior in priors)
+        if dim > 2 or nodes > _MAX_NODES:
+            digits = 2 * math.log10(nodes) + math.log10(8e-9)
+            size = f"{10**digits:,.1f}" if digits < 9 else f"1e{digits:.0f}"
+            raise ValueError(
+                f"A grid in {dim} dimension(s) with these points needs a payoff matrix of {size} GB "
+                f"of memory for each state. Grid takes at most 2 dimensions and {_MAX_NODES:,} "
+                "nodes a player: use fewer points, or mg.AG()."
+            )
+
+    def _plain(self) -> Solver:
+        return self
+
+    def _lay(
+        self, payoff: Payoff, states: Tensor, goal: Goal, reach: float, finer: float = 1
+    ) -> Play:
+        plain = not any(goal.temperature)
+        grids = [_nodes(p, round(finer * self._side(p)), reach, plain) for p in payoff.priors]
+        count = max(len(nodes) for nodes, _ in grids)
+        actions, masses = [], []
+        for nodes, log_mass in grids:  # the smaller grid is padded with nodes of no mass
+            index = torch.arange(count, device="cpu")
+            padded = log_mass[index % len(nodes)].masked_fill(index >= len(nodes), -torch.inf)
+            actions.append(nodes[index % len(nodes)].to(states.device).expand(len(states), -1, -1))
+            masses.append(padded.to(states.device).expand(len(states), -1))
+        log_mass = torch.stack(masses, 1)
+        heat = log_mass.new_full((len(states),), max(1, goal.spread / (min(goal.temperature) or 1)))
+        memory = _Memory(torch.zeros_like(log_mass), heat, torch.full_like(heat, reach))
+        return Play.unsolved(
+            states, (actions[0], actions[1]), log_mass.softmax(-1), log_mass, memory
+        )
+
+    def _start(self, payoff: Payoff, states: Tensor, goal: Goal, generator: Generator) -> Play:
+        return self._lay(payoff, states, goal, REACH + 1)
+
+    def _improve(self, payoff: Payoff, play: Play, goal: Goal, generator: Generator) -> Play:
+        if not any(goal.temperature):
+            return solve_atoms(payoff, play.states, play.actions, solve_large_matrix)
+        play = _solve(payoff, play, goal, generator)
+        reach = play.memory.reach.max().item()
+        if reach < 100 and _touches_rim(payoff.priors, play.actions, play.weights):
+            wider = self._lay(payoff, play.states, goal, 1.3 * reach)
+            return replace(wider, value=play.value)
+        return play
+
+    def _certify(self, payoff: Payoff, play: Play, goal: Goal, generator: Generator) -> Certificate:
+        if not any(goal.temperature):
+            return certify_plain(payoff, play, generator)[0]
+        target = goal.temperatures(play.states)
+        table = payoff.table(play.states, play.actions, _accuracy(goal), generator)
+        costs = table.costs(play.weights)
+        inside = gibbs.regrets(play.weights, play.log_mass, costs, target)
+        fine = self._lay(payoff, play.states, goal, 1.1 * play.memory.reach.max().item(), _FINER)
+        fields = payoff.fields(play.states, play.actions, play.weights)
+        answers = torch.stack([f(a) for f, a in zip(fields, fine.actions, strict=True)], 1)
+        found = gibbs.logits(fine.log_mass, answers, target).logsumexp(-1)
+        found -= gibbs.logits(play.log_mass, costs, target).logsumexp(-1)
+        # If the error falls like 1 / points, a grid so little finer shows a quarter of it.
+        unseen = 4 * target * found.abs()
+        value = gibbs.regularized_value(table, play.weights, play.log_mass, target)
+        noise = torch.zeros_like(value) + table.error
+        return Certificate(value, (inside + unseen).flip(1), noise, None)
+
+
+def _accuracy(goal: Goal) -> float:
+    return min(goal.accuracy, 1e-7 * goal.spread)
+
+
+def _solve(payoff: Payoff, play: Play, goal: Goal, generator: Generator) -> Play:
+    memory: _Memory = play.memory
+    target, tol = goal.temperatures(play.states), _accuracy(goal) / 10
+    table = payoff.table(play.states, play.actions, _accuracy(goal), generator)
+    result = balance(table, play.log_mass, memory.potential, target, memory.heat, Rule(), tol)
+    return replace(
+        play,
+        weights=result.weights,
+        value=gibbs.regularized_value(table, result.weights, play.log_mass, target),
+        gap=gibbs.regrets(result.weights, play.log_mass, table.costs(result.weights), target).sum(
+            1
+        ),
+        settled=result.solved,
+        memory=replace(memory, potential=result.potential, heat=result.heat),
+    )
+
+
+def _nodes(prior: Prior, side: int, reach: float, plain: bool) -> tuple[Tensor, Tensor]:
+    """Actions ``[nodes, d]`` and the log of the prior mass that each stands for."""
+    if plain or not prior._bounded:  # even spacing is best for corners, and for fading tails
+        axis, mass = np.linspace(0, 1, side), np.full(side, 1 / (side - 1))
+    else:
+        axis, mass = (part / 2 for part in scipy.special.roots_legendre(side))
+        axis = axis + 0.5
+    dim = prior._freedom
+    cube, masses = (
+        torch.cartesian_prod(*[torch.from_numpy(part)] * dim).reshape(-1, dim)
+        for part in (axis, mass)
+    )
+    log_mass = masses.log().sum(-1)
+    if not prior._bounded:
+        latent = reach * (2 * cube - 1)
+        cell = dim * math.log(2 * reach / math.sqrt(2 * math.pi))
+        return prior._decode(latent), log_mass + cell - prior._energy(latent)
+    if isinstance(prior, Simplex) and dim == 2 and not plain:
+        log_mass = log_mass + (2 * cube[:, 0]).log()
+    return prior._from_cube(cube), log_mass
+
+
+def _touches_rim(priors: tuple[Prior, Prior], actions: Pair, weights: Tensor) -> bool:
+    for seat, prior in enumerate(priors):
+        if not prior._bounded:
+            distance = prior._encode(actions[seat]).abs().amax(-1)
+            if (weights[:, seat] * (distance > 0.999 * distance.max())).sum(-1).max() > _RIM:
+                return True
+    return False

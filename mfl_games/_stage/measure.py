@@ -1,0 +1,56 @@
+"""Sampling error, and the direct bounds on the value of a pair of weighted particle sets."""
+
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._particles.cloud import Cloud, anneal
+from mfl_games._particles.table import Payoff, Table
+from mfl_games._stage import gibbs
+from mfl_games._stage.base import Certificate, Goal, Play
+
+SIGMAS = 3.0
+
+
+def log_z_variance(payoff: Payoff, clouds: tuple[Cloud, ...], weights: Tensor) -> Tensor:
+    """``[states, 2]``."""
+    parts = [
+        cloud.log_z_variance(weights[:, seat]) + payoff.priors[seat]._log_mass_error ** 2
+        for seat, cloud in enumerate(clouds)
+    ]
+    return torch.stack(parts, 1)
+
+
+def noise(variance: Tensor, temperature: Tensor) -> Tensor:
+    """The error of a value whose two log Z terms have ``variance [states, 2]``."""
+    return SIGMAS * (temperature.square() * variance).sum(1).sqrt()
+
+
+def bracket(
+    payoff: Payoff, table: Table, play: Play, goal: Goal, count: int, generator: Generator
+) -> Certificate:
+    """The Nikaido-Isoda bounds themselves, with both best responses annealed from the prior.
+
+    A seat's best response pays ``-T log Z``. The bounds carry the sampling error of log Z and
+    of the KL terms in full, so this suits a gap that is not small against the temperature.
+    """
+    temperature = goal.temperatures(play.states)
+    responses = [
+        anneal(field, prior, temperature[:, seat], count, 1, generator)
+        for seat, (field, prior) in enumerate(
+            zip(payoff.fields(play.states, play.actions, play.weights), payoff.priors, strict=True)
+        )
+    ]
+    clouds, costs = zip(*responses, strict=True)
+    log_mass = torch.stack([cloud.log_mass for cloud in clouds], 1)
+    logits = gibbs.logits(log_mass, torch.stack(costs, 1), temperature)
+    paid = (play.weights * table.costs(play.weights)).sum(-1)
+    entropy = gibbs.divergence(play.weights, play.log_mass)
+    gains = (paid + temperature * (entropy + logits.logsumexp(-1))).clamp(min=0)
+    own = (play.weights.log() - play.log_mass).nan_to_num(0.0, 0.0, 0.0)
+    variance = gibbs.variance(play.weights, own) * play.weights.square().sum(-1)
+    variance = variance + log_z_variance(payoff, clouds, logits.softmax(-1))
+    error = noise(variance, temperature)
+    value = gibbs.regularized_value(table, play.weights, play.log_mass, temperature)
+    half = (gains.sum(1) + error / SIGMAS) / 2 + table.error
+    middle = value + (gains[:, 1] - gains[:, 0]) / 2
+    return Certificate(middle, half[:, None].expand(-1, 2), error, None)

@@ -1,0 +1,113 @@
+"""Temperature 0: solve the matrix game over the particles, add best responses, and repeat."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._model.randomness import resample, take
+from mfl_games._particles.search import QUICK, THOROUGH, Effort, Search
+from mfl_games._particles.table import Pair, Payoff
+from mfl_games._stage.base import SEAT_SHARE, Certificate, Goal, Play, Solver
+from mfl_games._stage.matrix import Array, solve_matrix
+
+_COOLED = 0.02  # the temperature at which the particles hand over, as a share of the reward's range
+_MOST = 400  # atoms a side
+
+
+@dataclass(frozen=True)
+class Oracle(Solver):
+    """A double oracle that starts from the cooled particles of another solver."""
+
+    cooler: Solver
+    steps: int
+    _exact: ClassVar[bool] = True
+    _attempts: ClassVar[int] = 12
+
+    def _start(self, payoff: Payoff, states: Tensor, goal: Goal, generator: Generator) -> Play:
+        warm = _COOLED * goal.spread
+        cool = Goal((warm, warm), warm, goal.spread)
+        play = self.cooler._start(payoff, states, cool, generator)
+        for _ in range(3):
+            play = self.cooler._improve(payoff, play, cool, generator)
+            if play.gap.max() < warm:
+                break
+        count = min(128, 24 * max(prior._freedom for prior in payoff.priors))
+        x, y = (
+            take(play.actions[i], resample(play.weights[:, i], count, generator)) for i in (0, 1)
+        )
+        return _candidates(states, (x, y))
+
+    def _resume(self, payoff: Payoff, play: Play, goal: Goal, generator: Generator) -> Play:
+        return _candidates(play.states, play.heaviest(_MOST // 2).actions)
+
+    def _improve(self, payoff: Payoff, play: Play, goal: Goal, generator: Generator) -> Play:
+        solved = solve_atoms(payoff, play.states, play.actions)
+        responses, regret = respond(payoff, solved, QUICK, generator)
+        settled = regret.amax(1) <= SEAT_SHARE * goal.tol / 2
+        full = solved.support >= _MOST - QUICK.kept * 2
+        solved = replace(solved, gap=regret.sum(1), settled=settled | full)
+        return solved if solved.settled.all() else _extend(solved, responses)
+
+    def _certify(self, payoff: Payoff, play: Play, goal: Goal, generator: Generator) -> Certificate:
+        certificate, responses = certify_plain(payoff, play, generator)
+        return replace(certificate, successor=_extend(play, responses))
+
+
+def solve_atoms(
+    payoff: Payoff,
+    states: Tensor,
+    actions: Pair,
+    solve: Callable[[Array], tuple[Array, Array]] = solve_matrix,
+) -> Play:
+    """The exact equilibrium of the game in which only ``actions`` may be played."""
+    matrices = payoff.matrix(states, actions).double()
+    mixtures = np.array([solve(matrix) for matrix in matrices.cpu().numpy()])
+    weights = torch.from_numpy(mixtures).to(matrices.device)
+    value = (weights[:, :1] @ matrices @ weights[:, 1, :, None])[:, 0, 0]
+    return Play(
+        states, actions, weights, torch.zeros_like(weights), value, 0 * value, value == value
+    )
+
+
+def respond(
+    payoff: Payoff, play: Play, effort: Effort, generator: Generator
+) -> tuple[Pair, Tensor]:
+    """Both seats' best responses, and each seat's regret ``[states, 2]`` against the other's."""
+    used = play.heaviest(play.support)
+    atoms, weights = used.actions, used.weights
+    fields = payoff.fields(play.states, atoms, weights)
+    (x, lowest), (y, highest) = (
+        Search(fields[seat], payoff.priors[seat]).cheapest(atoms[seat], effort, generator)
+        for seat in (0, 1)
+    )
+    value = (weights[:, 0] * fields[0](atoms[0])).sum(-1)
+    return (x, y), torch.stack([-highest[:, 0] - value, value - lowest[:, 0]], 1)
+
+
+def certify_plain(payoff: Payoff, play: Play, generator: Generator) -> tuple[Certificate, Pair]:
+    """The value lies between the two best responses' payoffs."""
+    responses, regret = respond(payoff, play, THOROUGH, generator)
+    field = payoff.fields(play.states, play.actions, play.weights)[0]
+    value = (play.weights[:, 0] * field(play.actions[0])).sum(-1)
+    return Certificate(value, regret.clamp(min=0), torch.zeros_like(value), None), responses
+
+
+def _candidates(states: Tensor, actions: Pair) -> Play:
+    weights = actions[0].new_ones(len(states), 2, actions[0].shape[1])
+    return Play.unsolved(states, actions, weights / weights.shape[2], 0 * weights)
+
+
+def _extend(play: Play, responses: Pair) -> Play:
+    """The same mixtures, with the responses at weight 0 and the stalest unused atoms gone."""
+    count = min(response.shape[1] for response in responses)
+    room = min(_MOST, 96 + 6 * play.support) - count
+    kept = play.heaviest(room)
+    atoms, weights = kept.actions, kept.weights
+    x, y = (torch.cat([a, new[:, :count]], 1) for a, new in zip(atoms, responses, strict=True))
+    weights = torch.nn.functional.pad(weights / weights.sum(-1, keepdim=True), (0, count))
+    unsettled = torch.zeros_like(play.settled)
+    return replace(play, actions=(x, y), weights=weights, log_mass=0 * weights, settled=unsettled)
