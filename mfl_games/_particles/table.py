@@ -25,6 +25,10 @@ class Table(abc.ABC):
     def fields(self, weights: Tensor) -> tuple[Field, Field]:
         """The same costs as functions of any action."""
 
+    def reply(self, weights: Tensor, costs: Tensor, change: Tensor) -> Tensor:
+        """The derivative of ``costs`` along a ``change`` of the weights, up to a constant."""
+        return self.costs(change)
+
     def value(self, weights: Tensor) -> Tensor:
         """The payoff ``[states]`` without KL terms."""
         return (weights * self.costs(weights))[:, 0].sum(-1)

@@ -47,6 +47,10 @@ class _VariationTable(Table):
         _, f, g = self.payoff.functional._variations(*self._inputs(weights))
         return torch.stack([f, -g])[None]
 
+    def reply(self, weights: Tensor, costs: Tensor, change: Tensor) -> Tensor:
+        step = torch.finfo(self.payoff.functional._dtype).eps ** 0.4 / (change.abs().sum() + 1e-300)
+        return (self.costs(weights + step * change) - costs) / step
+
     def value(self, weights: Tensor) -> Tensor:
         return self.payoff.functional._value(*self._inputs(weights))[None]
 

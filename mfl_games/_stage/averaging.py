@@ -2,7 +2,8 @@
 
 Each player's law is the Gibbs response to an average. The step is optimistic: it responds to
 the average as it would be if the latest iterate came again. The averaging weight is capped by
-the game's stiffness as seen so far, so nobody picks a step size.
+the game's stiffness as seen so far, so nobody picks a step size. Where that cap gets very
+small, the step is taken implicitly instead.
 """
 
 from dataclasses import dataclass
@@ -13,8 +14,11 @@ from torch import Tensor
 from mfl_games._particles.cloud import effective_share
 from mfl_games._particles.table import Table
 from mfl_games._stage import gibbs
+from mfl_games._stage.implicit import implicit_step
 
 _STRIDE = 3  # iterations between looks at the gap, the stiffness and the temperature
+_LOOKS = 400  # in one call
+_STIFF = 25.0  # the stiffness from which an implicit step is the quicker one
 _STABLE = 0.5  # the largest weight times stiffness that optimism tolerates, with a margin
 _WARM = 0.1  # a gap, in units of the temperature, that is small enough to cool on from
 
@@ -68,45 +72,58 @@ def balance(
     heat: Tensor,
     rule: Rule,
     tol: float,
-    least_share: Tensor | float = 0.0,
-    iterations: int = 3000,
+    least_share: Tensor | None = None,
 ) -> Balance:
     """Solve the game among the particles, cooling from ``heat * target`` towards ``target``.
 
-    A state stops cooling once a seat's effective sample share falls under ``least_share``, or
-    to half of what it was at the first temperature. It ends with a gap under ``tol`` if it reached ``target``, and a rough one if not.
+    With ``least_share``, a state stops cooling once a seat's effective sample share falls under
+    it, or to half of what it was at the first temperature. A state that reaches ``target`` ends
+    with a gap under ``tol``, and any other with a rough one.
     """
+
+    def play(potential: Tensor) -> tuple[Tensor, Tensor]:
+        weights = gibbs.logits(log_mass, potential, temperature).softmax(-1)
+        return weights, table.costs(weights)
+
     temperature = target * heat[:, None]
-    weights = gibbs.logits(log_mass, potential, temperature).softmax(-1)
-    costs = table.costs(weights)
+    weights, costs = play(potential)
     average = (
         _Anchor(table, potential, weights, costs) if rule.anchored else _GradientAverage(potential)
     )
-    beta = heat.new_full((len(heat), 1, 1), 0.05)
+    beta = heat.new_full((len(heat), 1, 1), 0.1)
     stiffness, age = torch.zeros_like(heat), torch.zeros_like(heat)
-    pushed = answered = torch.zeros_like(costs)
-    floor = torch.zeros_like(target)
+    answered = costs - potential
+    for _ in range(2):  # power iteration, so that even the first step is stable
+        pushed = answered - (weights * answered).sum(-1, keepdim=True)
+        answered = table.reply(weights, costs, -weights * pushed / temperature[..., None])
+    first_share, stiff = torch.zeros_like(target), False
 
-    for _ in range(0, iterations, _STRIDE):
+    for look in range(_LOOKS):
         nats = gibbs.regrets(weights, log_mass, costs, temperature) / temperature
         ready, share = nats.sum(1) < _WARM, effective_share(weights)
-        floor = torch.where(ready[:, None] & (floor == 0), share / 2, floor)
-        strained = ((share < floor) | (share < least_share)).any(1)
-        solved = torch.where(heat > 1, ready & strained, ready & ((nats * target).sum(1) < tol))
-        if solved.all():
+        first_share = torch.where(ready[:, None] & (first_share == 0), share, first_share)
+        strained = torch.zeros_like(ready)
+        if least_share is not None:
+            strained = (share < torch.maximum(first_share / 2, least_share)).any(1)
+        solved = ready & torch.where(heat > 1, strained, (nats * target).sum(1) < tol)
+        if solved.all() or look == _LOOKS - 1:
             break
-        sizes = gibbs.variance(
-            weights, torch.stack([pushed, answered, costs - potential, potential])
-        )
-        sizes = sizes / temperature
+
+        vectors = torch.stack([pushed, answered, costs - potential, potential])
+        sizes = gibbs.variance(weights, vectors) / temperature
         push, answer = sizes[:2].sum(-1)
-        stiffness = torch.maximum(0.8 * stiffness, (answer / (push + 1e-300)).sqrt())
         distance, depth = (sizes[2:] / temperature).amax(-1).sqrt()
         cooling = ready & ~strained & (heat > 1)
-        cooler = (heat / (1 + 0.35 / depth).clamp(max=2)).clamp(min=1)
-        cooler = torch.where(cooling, cooler, heat)
+        cooler = torch.where(cooling, (heat / (1 + 0.35 / depth).clamp(max=2)).clamp(min=1), heat)
+        stiffness = torch.maximum(0.8 * stiffness, (answer / (push + 1e-300)).sqrt())
         stiffness, heat = stiffness * heat / cooler, cooler
         temperature = target * heat[:, None]
+        stiff = stiff or look > _LOOKS // 4 or bool((stiffness * ~solved).max() > _STIFF)
+        if stiff:
+            potential = implicit_step(table, log_mass, potential, *play(potential), temperature)
+            weights, costs = play(potential)
+            continue
+
         age = torch.where(cooling, 0.0, age) + _STRIDE
         cap = torch.minimum(_STABLE / (0.7 + stiffness), 0.5 / distance)
         if rule.exponent is not None:
@@ -115,8 +132,7 @@ def balance(
         for _ in range(_STRIDE):
             earlier = potential, costs
             potential = average.ahead(weights, costs, beta)
-            weights = gibbs.logits(log_mass, potential, temperature).softmax(-1)
-            costs = table.costs(weights)
+            weights, costs = play(potential)
             average.add(weights, costs, beta)
         pushed, answered = potential - earlier[0], costs - earlier[1]
-    return Balance(potential, weights, heat, solved, torch.where(floor > 0, 2 * floor, share))
+    return Balance(potential, weights, heat, solved, torch.where(first_share > 0, first_share, share))

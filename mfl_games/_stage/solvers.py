@@ -143,7 +143,7 @@ class _Unweighted(Solver):
     """A fixed number of Langevin steps on equally weighted particles, for each sweep."""
 
     particles: int = 1000
-    steps: int = 300
+    steps: int = 1000
     _attempts: ClassVar[int] = 1
     _remedy: ClassVar[str] = (
         "This solver is for comparison only: use mg.AG() or mg.ABR(), or more steps."
@@ -210,7 +210,7 @@ class DA(_Unweighted):
             for seat, field in enumerate(table.fields(published.even_weights(latents))):
                 temperature = torch.full_like(lengths[seat], heat * arena.temperature(k)[seat])
                 # Long moves would reach each best response at once, and those chase each other.
-                length = lengths[seat].clamp(max=0.25)
+                length = lengths[seat].clamp(max=0.2 * (temperature[0].item() / goal.spread) ** 0.5)
                 law = (field, arena.payoff.priors[seat], temperature)
                 moved[seat], _, lengths[seat] = move(
                     *law, latents[seat], length, 1, 1, arena.generator

@@ -80,6 +80,8 @@ class Swarm:
         mixed = ~(before.carried.any(1) & cooled)
         tired = (before.idle >= _PATIENCE).any()
         count = self._count(play, goal, before, result)
+        if not result.solved.all():  # particles would follow a field that means nothing yet
+            return replace(play, settled=play.settled & False)
         if count == play.size and (cold & (tired | (even & mixed))).all():
             return play
         moved = self._follow(payoff, table, play, goal, count, generator)
