@@ -44,7 +44,6 @@ class LearnedBackup(Backup):
         earlier: "LearnedBackup | None" = None,
     ) -> None:
         self.priors, self.discount = data._priors, data.discount
-        self.extremes = float(data.reward.min()), float(data.reward.max())
         following = np.where(data.terminated, data.states, data.next_state)
         self.x, self.y, self.reward, self.following = (
             torch.tensor(column, device=generator.device)
@@ -161,6 +160,7 @@ class LearnedBackup(Backup):
         self.model = TowerPayoff(self.priors, towers, self.x.new_zeros(0), (ranges[0], ranges[1]))
         self.cores = self.x.new_zeros(count, 1 + self.successors.shape[1], rank, rank)
         self.regressions, self.regression_error = {}, np.zeros(count)
+        rewards = []
         for state, rows in self.fitted_rows.items():
             for box, actions in zip(ranges, (self.x, self.y), strict=True):
                 box[state] = torch.stack(actions[rows].aminmax(dim=0))
@@ -168,6 +168,12 @@ class LearnedBackup(Backup):
             targets = torch.cat([self.reward[rows, None], self.following[rows, None] == known], 1)
             self.regressions[state] = regress(*self._features(state, rows), targets)
             self.cores[state, : 1 + len(known)] = self.regressions[state].cores
+            rewards.append(
+                self.regressions[state].predict(*self._features(state, rows[:4096]))[:, 0]
+            )
+        # The fitted reward's range, since noise would widen the logged one.
+        low, high = torch.cat(rewards).clamp(self.reward.min(), self.reward.max()).aminmax()
+        self.extremes = low.item(), high.item()
 
     def initial_values(self) -> Array:
         values = np.zeros(len(self.live))

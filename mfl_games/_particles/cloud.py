@@ -19,8 +19,9 @@ from mfl_games._particles.langevin import move
 
 LOW_DIM = 3  # up to here a fitted mixture can follow any Gibbs law
 _BLOCKS = 8
+_GUIDED = 4  # points from the guide of a bridge, for each particle
 _LEAPS = 6
-FINAL_MOVES = 4  # more moves for particles that no mixture fits, once they are cold
+FINAL_MOVES = 3  # more moves for particles that no mixture fits, once they are cold
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,8 @@ def refresh(
     )
     log_z = log_weights.logsumexp(-1, keepdim=True)
     log_mass = log_z + cost / temperature[:, None] - math.log(count)
-    # Resampled particles are not independent; doubling the ideal variance allows for that.
-    moved = Cloud(latent, log_mass, step, cloud.drift + 2 * weights.square().sum(-1))
+    # Resampled particles are far from independent, hence three times the ideal variance.
+    moved = Cloud(latent, log_mass, step, cloud.drift + 3 * weights.square().sum(-1))
     if prior._freedom > mixture.MAX_DIM:
         return moved, cost
 
@@ -110,7 +111,7 @@ def anneal(
     field: Field, prior: Prior, temperature: Tensor, count: int, moves: int, generator: Generator
 ) -> tuple[Cloud, Tensor]:
     """Cool fresh particles from the prior to the Gibbs law of ``field``; return their costs too."""
-    few = min(count, max(512, count // 2))
+    few = min(count, max(512, count // 4))
     cloud = from_prior(prior, len(temperature), few, generator)
     cost = field(prior._decode(cloud.latent))
     coldness = torch.zeros_like(temperature)
@@ -125,5 +126,46 @@ def anneal(
         coldness = trials.gather(1, enough.int().argmax(1, keepdim=True))[:, 0]
         heated = temperature / coldness
         cloud, cost = refresh(cloud, cost, field, prior, heated, few, moves, generator)
-    moves += FINAL_MOVES * bool(cloud.drift.any())
-    return refresh(cloud, cost, field, prior, temperature, count, moves, generator)
+    if not cloud.drift.any():
+        return refresh(cloud, cost, field, prior, temperature, count, moves, generator)
+    final, cost = refresh(
+        cloud, cost, field, prior, temperature, count, moves + FINAL_MOVES, generator
+    )
+    if prior._freedom <= mixture.MAX_DIM:
+        guide = mixture.fit(cloud.latent, generator)
+        final = _bridged(final, cost, field, prior, temperature, guide, generator)
+    return final, cost
+
+
+def _bridged(
+    cloud: Cloud,
+    cost: Tensor,
+    field: Field,
+    prior: Prior,
+    temperature: Tensor,
+    guide: mixture.Mixture,
+    generator: Generator,
+) -> Cloud:
+    """Sharpen a carried log Z by bridge sampling (Meng and Wong, 1996) against ``guide``.
+
+    That needs far less overlap than drawing from the guide would. The two estimates of log Z
+    are weighted by their precision, so a guide with no overlap changes nothing.
+    """
+    count, ratio = cloud.latent.shape[1], math.log(_GUIDED)
+    points, log_density = guide.draw(_GUIDED * count, generator)
+    theirs = (
+        -prior._energy(points) - field(prior._decode(points)) / temperature[:, None] - log_density
+    )
+    ours = (
+        -prior._energy(cloud.latent) - cost / temperature[:, None] - guide.log_density(cloud.latent)
+    )
+    carried = log_z = cloud.log_weights(cost, temperature).logsumexp(-1, keepdim=True)
+    for _ in range(30):
+        toward = torch.nn.functional.logsigmoid(theirs - log_z - ratio).logsumexp(-1, keepdim=True)
+        away = torch.nn.functional.logsigmoid(log_z + ratio - ours).logsumexp(-1, keepdim=True)
+        log_z = log_z + toward - away
+    overlap = away[:, 0].exp()  # in particles
+    variance = 1.5 / overlap.clamp(min=1e-9)
+    share = cloud.drift / (cloud.drift + variance) * (overlap > 10)
+    log_mass = cloud.log_mass + share[:, None] * (log_z - carried)
+    return Cloud(cloud.latent, log_mass, cloud.step, cloud.drift * (1 - share))

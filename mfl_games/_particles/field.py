@@ -13,6 +13,10 @@ from torch import Tensor
 
 TILE = 2**19  # numbers in one temporary; larger tiles leave the cache
 
+# glibc hands freed tiles back to the system, and every next tile then faults its pages in again,
+# which can triple a solve's time. Freeing one large block, never touched, makes it keep them.
+torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+
 
 class Field(abc.ABC):
     """A cost for each action, in a batch of states."""

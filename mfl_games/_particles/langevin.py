@@ -7,7 +7,7 @@ from mfl_games._model.priors import Prior
 from mfl_games._model.randomness import normal, uniform
 from mfl_games._particles.field import Field, differentiate
 
-_ACCEPTANCE = 0.65
+_ACCEPTANCE = 0.75
 
 
 def energy(
@@ -68,5 +68,5 @@ def move(
         slope = torch.where(accept[..., None], trial_slope, slope)
         cost = torch.where(accept, trial_cost, cost)
         height = torch.where(accept, trial_height, height)
-        step = (step * (accept.double().mean(1) - _ACCEPTANCE).exp()).clamp(max=1.5)
+        step = (step * (1.3 * (accept.double().mean(1) - _ACCEPTANCE)).exp()).clamp(max=1.5)
     return latent, cost, step

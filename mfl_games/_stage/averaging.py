@@ -135,4 +135,6 @@ def balance(
             weights, costs = play(potential)
             average.add(weights, costs, beta)
         pushed, answered = potential - earlier[0], costs - earlier[1]
-    return Balance(potential, weights, heat, solved, torch.where(first_share > 0, first_share, share))
+    return Balance(
+        potential, weights, heat, solved, torch.where(first_share > 0, first_share, share)
+    )

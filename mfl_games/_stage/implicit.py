@@ -17,7 +17,12 @@ _TRUST = 0.5  # the longest step, in nats
 
 
 def implicit_step(
-    table: Table, log_mass: Tensor, potential: Tensor, weights: Tensor, costs: Tensor, temperature: Tensor
+    table: Table,
+    log_mass: Tensor,
+    potential: Tensor,
+    weights: Tensor,
+    costs: Tensor,
+    temperature: Tensor,
 ) -> Tensor:
     """The next potential, for the largest beta at which the linearization can be trusted."""
     states, root = len(weights), (weights / temperature[..., None]).sqrt()
@@ -37,7 +42,9 @@ def implicit_step(
         """Coordinates ``[states, betas, used]`` of the step, and whether they are accurate."""
         identity = torch.eye(used, dtype=size.dtype, device=size.device)
         system = identity - betas[:, None, None] * hessenberg[:, None, :used, :used]
-        step = torch.linalg.solve(system, ((size * betas)[..., None] * identity[0])[..., None])[..., 0]
+        step = torch.linalg.solve(system, ((size * betas)[..., None] * identity[0])[..., None])[
+            ..., 0
+        ]
         left = betas * hessenberg[:, used, used - 1, None] * step[..., -1].abs()
         return step, left <= 0.003 * step.norm(dim=-1)
 

@@ -95,10 +95,14 @@ class Swarm:
         # What new particles lose at an unchanged temperature is sampling noise. Too much of it
         # feeds on itself, since the next particles follow a noisy field.
         noise = (before.share / result.first_share).log().sum(1) / 2 * before.carried.any(1)
-        final = min(_NOISE, 1.5 * goal.tol / max(goal.temperature))
-        excess = (noise / torch.where(before.heat == 1, final, _NOISE)).max().item()
+        allowed = torch.full_like(noise, _NOISE)
+        # The last particles face the measurement, which sees the noise of two solutions.
+        final = min(_NOISE / 2, goal.tol / max(goal.temperature))
+        allowed[result.heat == 1] = final
+        allowed[before.heat == 1] = 3 * final  # this still shows the noise of the last cooling
+        excess = (noise / allowed).max().item()
         if excess > 1:
-            growth = max(growth, min(2.0, 1.2 * excess))
+            growth = max(growth, min(2.0, 1.15 * excess))
         least = self.count if (result.heat == 1).any() else self.count // 2
         wanted = play.size if growth == 1 else 128 * math.ceil(growth * play.size / 128)
         return max(least, play.size, min(self.most, wanted))
@@ -112,7 +116,8 @@ class Swarm:
         if heat.isinf().any():
             sizes = gibbs.variance(play.weights, table.costs(play.weights)).sqrt()
             heat = (4 * sizes / target).amax(1).clamp(min=1)
-        least_share = memory.share / 4 * (memory.idle < _PATIENCE)[:, None]
+        least_share = memory.share * torch.where(memory.carried, 0.45, 0.25)
+        least_share = least_share * (memory.idle < _PATIENCE)[:, None]
         tol = _PRECISION * goal.tol
         result = balance(
             table, play.log_mass, memory.potential, target, heat, self.rule, tol, least_share

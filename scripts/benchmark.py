@@ -1,0 +1,166 @@
+"""Time mfl-games and its peers, and write the tables and plots of docs/performance.md."""
+
+import argparse
+import concurrent.futures
+import multiprocessing
+import resource
+import warnings
+
+from matplotlib.figure import Figure
+
+import mfl_games as mg
+from scripts import peers, workloads
+from scripts.pages import DOCS, fill, table
+
+PAGE = "performance.md"
+TARGET, PATIENCE, DIMS = 0.01, 10, (1, 2, 3, 4, 8)
+
+
+def _measured(function, arguments):
+    warnings.simplefilter("ignore")
+    mg.solve(mg.make_game("sigmoid"))  # first calls load code
+    return function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+
+
+def alone(function, *arguments):
+    """The result from a new process, and that process's peak memory in MB."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, arguments).result()
+
+
+def speed():
+    cases = {
+        "the paper's game, gap 5e-4": (workloads.paper,),
+        "the same with 10,240 particles": (workloads.paper, 10_240),
+        "Townsend's game, temperature 0, gap 1e-5": (workloads.townsend,),
+        "3 states, 1 dimension, discount 0.9, `ExactQ`": (workloads.three_states, mg.ExactQ(), 0.9),
+        "the same with `NeuralQ`": (workloads.three_states, mg.NeuralQ(), 0.9),
+        "the same with `ExactQ` at discount 0.99": (workloads.three_states, mg.ExactQ(), 0.99),
+        "rotated sum, 8 dimensions, gap 7e-4 each": (workloads.rotated, 8, 5),
+        "the same, 32 dimensions": (workloads.rotated, 32, 1),
+        "high rank: sigmoid(‖x - y‖²), 8 dimensions": (workloads.high_rank,),
+        "`random`, 100 states, 2 dimensions": (workloads.many_states, 100),
+        "the same, 1,000 states": (workloads.many_states, 1000),
+    }
+    rows = []
+    for name, case in cases.items():
+        unit, (result, memory) = alone(workloads.baseline, 300)[0], alone(*case)
+        figures = (f"{result['seconds']:.3g}", f"{unit:.2g}", result["seconds"] / unit, memory)
+        rows.append([name, *figures, result["converged"], result["gap"], result["miss"]])
+        print(*rows[-1], flush=True)
+    header = [
+        "work",
+        "seconds",
+        "baseline, s",
+        "baselines",
+        "peak MB",
+        "converged",
+        "gap / tol",
+        "value's miss / tol",
+    ]
+    fill(PAGE, "speed", table(header, rows))
+
+
+def rivals():
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes, rows = figure.subplots(), []
+    for index, name in enumerate(peers.PEERS):
+        for dim in DIMS if index < 3 else DIMS[:2]:
+            result, memory = alone(peers.race, name, dim, TARGET, PATIENCE)
+            met = result["exploitability"] <= TARGET
+            rows.append(
+                [
+                    dim,
+                    name,
+                    f"{result['seconds']:.3g}",
+                    result["exploitability"],
+                    "yes" if met else "no",
+                    memory,
+                    result["setting"],
+                ]
+            )
+            print(*rows[-1], flush=True)
+        for met, style in (("yes", "o-"), ("no", "x")):
+            points = [
+                (row[0], float(row[2]) if met == "yes" else 40 * 1.25**index)
+                for row in rows
+                if (row[1], row[4]) == (name, met)
+            ]
+            axes.plot(
+                [d for d, _ in points],
+                [t for _, t in points],
+                style,
+                color=f"C{index}",
+                label=name if met == "yes" else None,
+            )
+    axes.set(yscale="log", xticks=DIMS, xlabel="dimension of each action", ylabel="seconds")
+    axes.set_title(f"Time to an exploitability of {TARGET} a dimension (x: not reached)")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(DOCS / "peers.png", dpi=90)
+    header = [
+        "dimension",
+        "method",
+        "seconds",
+        "exploitability",
+        "reached",
+        "peak MB",
+        "best setting",
+    ]
+    fill(PAGE, "peers", table(header, sorted(rows, key=lambda row: row[0])))
+
+
+def self_play():
+    curves = {"mfl-games, temperature 0": alone(workloads.our_curve)[0]}
+    for rate, entropy in ((3e-4, 0.0), (3e-4, 0.1), (1e-3, 0.03)):
+        curves[f"PPO self-play, rate {rate}, entropy {entropy}"] = alone(
+            workloads.self_play_curve, rate, entropy
+        )[0]
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    axes = figure.subplots()
+    for name, curve in curves.items():
+        axes.loglog(*zip(*curve, strict=True), "o-", label=name)
+    axes.set(xlabel="seconds", ylabel="exploitability from the start", title="pursuit")
+    axes.legend(frameon=False)
+    figure.savefig(DOCS / "self-play.png", dpi=90)
+    rows = [[name, *min(curve, key=lambda point: point[1])[::-1]] for name, curve in curves.items()]
+    fill(PAGE, "self-play", table(["method", "least exploitability", "at seconds"], rows))
+
+
+def parts():
+    fill(
+        PAGE,
+        "kernel",
+        table(["mean field of 2,048 particles", "ns a pair"], alone(workloads.kernel)[0].items()),
+    )
+    traffic = alone(workloads.traffic)[0]
+    rows = [
+        [
+            "`vector_env` on `pursuit`, 16,384 copies against a solution",
+            f"{alone(workloads.environment)[0] / 1e6:.1f} million steps a second",
+        ],
+        [
+            "Sent to and from workers, for each state and sweep of `random` in 2 dimensions",
+            f"{traffic['bytes'] / 1e3:.0f} kB",
+        ],
+        ["Computed in the workers, likewise", f"{1e3 * traffic['workers']:.1f} ms"],
+        [
+            "Computed in the driver, likewise, pickling included",
+            f"{1e3 * traffic['driver']:.2f} ms",
+        ],
+    ]
+    for n_jobs in (1, 2):
+        rows.append(
+            [
+                f"200 such states with `n_jobs={n_jobs}`",
+                f"{alone(workloads.many_states, 200, n_jobs)[0]['seconds']:.0f} s",
+            ]
+        )
+    fill(PAGE, "parts", table(["what", "measured"], rows))
+
+
+if __name__ == "__main__":
+    sections = {section.__name__: section for section in (speed, rivals, self_play, parts)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=sections, action="append")
+    for name in parser.parse_args().only or sections:
+        sections[name]()

@@ -1,0 +1,140 @@
+"""Games with known answers, and a generator of games that the solver has never met."""
+
+import numpy as np
+import torch
+
+import mfl_games as mg
+
+PAPER_VALUE = 0.8815260380  # of the built-in sigmoid game at temperature 0.01
+
+
+def on_a_line(payoff, minimizer, maximizer):
+    return mg.Game.one_shot(lambda x, y: payoff(x[..., 0], y[..., 0]), minimizer, maximizer)
+
+
+def _well(z):
+    return (z**2 - 1) * (z**2 - 9)
+
+
+def _cyclic(x, y):
+    return (x * x.roll(-1, -1) * y * y.roll(-1, -1) - x**2 * y.roll(-2, -1) ** 2).sum(-1)
+
+
+_UNIT, _SIGNED = mg.Box(0, 1), mg.Box(-1, 1)
+
+# Plain games and their values. Names follow T. Votroubek's catalogue of continuous games.
+PLAIN = {
+    "guessing": (on_a_line(lambda x, y: (x - y) ** 2, _SIGNED, _SIGNED), 1.0),
+    "parrilo": (
+        on_a_line(lambda x, y: 5 * x * y - 2 * y**2 - 2 * y * x**2 - x, _SIGNED, _SIGNED),
+        -0.48,
+    ),
+    "glicksberg-gross": (
+        on_a_line(lambda x, y: (1 + x) * (1 + y) * (1 - x * y) / (1 + x * y) ** 2, _UNIT, _UNIT),
+        4 / np.pi,
+    ),
+    "dresher": (on_a_line(lambda x, y: (x - y).abs() * (1 - (x - y).abs()), _UNIT, _UNIT), 1 / 6),
+    "double well": (
+        on_a_line(lambda x, y: _well(x) - 10 * x * y - _well(y), mg.Box(-4, 4), mg.Box(-4, 4)),
+        0.0,
+    ),
+    "townsend": (
+        on_a_line(
+            lambda x, y: -(torch.cos((y - 0.1) * x) ** 2) - y * torch.sin(3 * y + x),
+            mg.Box(-2.5, 1.75),
+            mg.Box(-2.25, 2.5),
+        ),
+        -0.558114,
+    ),
+    "nie-yang-zhou": (mg.Game.one_shot(_cyclic, mg.Simplex(3), mg.Simplex(3)), -1 / 9),
+}
+
+SILENT_DUEL = on_a_line(lambda x, y: y - x + torch.sign(x - y) * x * y, _UNIT, _UNIT)  # value 0
+
+
+def polynomial():
+    """Two states, and its plain values."""
+
+    def transition(s, x, y):
+        to_first = torch.where(s == 0, y[..., 0], 1 - y[..., 0] ** 2)
+        return torch.stack([to_first, 1 - to_first], -1)
+
+    game = mg.Game(
+        lambda s, x, y: (1 - 2 * s) * (x - y)[..., 0] ** 2, transition, 2, 0.5, _UNIT, _UNIT
+    )
+    difference = 9 - 73**0.5
+    second = 2 * ((0.5 + difference / 4) ** 2 - difference)
+    return game, np.array([second + difference, second])
+
+
+def rotation(dim, seed=0):
+    return torch.from_numpy(np.linalg.qr(np.random.default_rng(seed).normal(size=(dim, dim)))[0])
+
+
+def rotated_sum(dim, seed=0):
+    """The paper's game on each rotated coordinate: ``dim`` times its value."""
+    turn = rotation(dim, seed)
+
+    def payoff(x, y):
+        return (x @ turn.to(x) - y @ turn.to(y)).square().sigmoid().sum(-1)
+
+    return mg.Game.one_shot(payoff, mg.Gaussian(dim), mg.Gaussian(dim))
+
+
+def generated(seed, states=None, discount=None):
+    """A one-dimensional game of random form, size, offset, action spaces and discount."""
+    rng = np.random.default_rng([seed, 2024])
+    states = states or int(rng.choice([1, 1, 2, 3, 4]))
+    discount = discount or (0.0 if states == 1 else float(rng.choice([0.5, 0.9, 0.95])))
+    middles, widths = rng.normal(0, 3, 2), 10 ** rng.uniform(-1, 2, 2)
+    gaussian = rng.random(2) < 0.3 * (states == 1)
+    priors = [
+        mg.Gaussian(1, m, w / 2) if g else mg.Box(m - w, m + w)
+        for m, w, g in zip(middles, widths, gaussian, strict=True)
+    ]
+    size, form = 10 ** rng.uniform(-2, 2), int(rng.integers(3))
+    offset = size * rng.normal(0, 3)
+    waves = torch.from_numpy(rng.normal(size=(1 + states, states, 4, 4)))
+
+    def surface(output, s, x, y):
+        u, v = (x - middles[0]) / widths[0], (y - middles[1]) / widths[1]
+        a, b, c, d = waves[output].to(x)[s].unbind(-1)
+        if form == 0:
+            return (d * torch.sin(2 * a * u + 2 * b * v + 2 * c)).sum(-1) / 2
+        if form == 1:
+            return (d * torch.exp(-4 * (u - a / 2) ** 2 - 4 * (v - b / 2) ** 2)).sum(-1) + c[
+                ..., 0
+            ] * (u * v).tanh()[..., 0]
+        return (d * torch.tanh(2 * a * u * v + b * u - c * v)).sum(-1) / 2
+
+    def transition(s, x, y):
+        return torch.stack([surface(1 + k, s, x, y) for k in range(states)], -1).softmax(-1)
+
+    ends = [states - 1] if states > 3 and rng.random() < 0.5 else None
+    return mg.Game(
+        lambda s, x, y: offset * (ends is None) + size * surface(0, s, x, y),
+        transition,
+        states,
+        discount,
+        *priors,
+        terminal=ends,
+    )
+
+
+def logged(game, rows, seed=0, noise=0.0):
+    """Transitions from evenly chosen states and actions; ``noise`` is in reward ranges."""
+    rng = np.random.default_rng(seed)
+    state = rng.choice([s for s in range(game.states) if s not in game.terminal], rows)
+    x, y = game.minimizer.sample(rows, 2 * seed), game.maximizer.sample(rows, 2 * seed + 1)
+    inputs = [torch.from_numpy(column) for column in (state, x, y)]
+    reward = game.reward(*inputs).numpy() + noise * game.scale * (1 - game.discount) * rng.normal(
+        size=rows
+    )
+    cumulative = game.transition(*inputs).numpy().cumsum(-1)
+    following = (rng.random((rows, 1)) > cumulative[..., :-1]).sum(-1)
+    if game.successors is not None:
+        following = game.successors[state, following]
+    columns = (state, x, y, reward, following, np.isin(following, game.terminal))
+    return mg.Dataset(
+        *columns, discount=game.discount, minimizer=game.minimizer, maximizer=game.maximizer
+    )

@@ -1,0 +1,138 @@
+"""Ways to a plain equilibrium, on one family of games with one exact judge.
+
+The game is Townsend's, summed over ``dim`` coordinates. The judge uses that structure to find
+exact best responses; no solver is told of it. Each peer yields ``(seconds, policies, setting)``
+for rising effort, each time counting only that attempt.
+"""
+
+import itertools
+import time
+
+import nashpy
+import numpy as np
+import scipy.optimize
+import torch
+
+import mfl_games as mg
+from agents.self_play import self_play
+
+LOW, HIGH = (-2.5, -2.25), (1.75, 2.5)
+
+
+def townsend(x, y, lib=np):
+    return -(lib.cos((y - 0.1) * x) ** 2) - y * lib.sin(3 * y + x)
+
+
+def game_of(dim):
+    boxes = (mg.Box([low] * dim, high) for low, high in zip(LOW, HIGH, strict=True))
+    return mg.Game.one_shot(lambda x, y: townsend(x, y, torch).sum(-1), *boxes)
+
+
+def exploitability(x, p, y, q):
+    """Per dimension, for atoms ``[n, dim]`` and their weights."""
+    lines = [np.linspace(low, high, 4001) for low, high in zip(LOW, HIGH, strict=True)]
+    upper = [(p @ townsend(axis[:, None], lines[1])).max() for axis in x.T]
+    lower = [(townsend(lines[0][:, None], axis) @ q).min() for axis in y.T]
+    return float(np.mean(upper) - np.mean(lower))
+
+
+def _atoms(solution):
+    return [
+        part[0]
+        for policy in (solution.minimizer, solution.maximizer)
+        for part in (policy.actions, policy.weights)
+    ]
+
+
+def _linear_program(x, y):
+    matrix = sum(townsend(a[:, None], b) for a, b in zip(x.T, y.T, strict=True))
+    p, q = nashpy.Game(-matrix).linear_program()
+    return x, p, y, q
+
+
+def ours(dim, target):
+    game, began = game_of(dim), time.perf_counter()
+    solution = mg.solve(game, temperature=0, tol=target * dim)
+    yield time.perf_counter() - began, _atoms(solution), "defaults"
+
+
+def grid(dim, target):
+    for side in (2, 3, 4, 5, 6, 8, 11, 16, 20, 24, 28, 32, 36, 40, 48, 64, 96, 128, 256):
+        if side**dim > 1700:
+            return
+        began = time.perf_counter()
+        x, y = (
+            np.array(list(itertools.product(np.linspace(low, high, side), repeat=dim)))
+            for low, high in zip(LOW, HIGH, strict=True)
+        )
+        policies = _linear_program(x, y)
+        yield time.perf_counter() - began, policies, f"{side} points an axis"
+
+
+def double_oracle(dim, target):
+    """One response a round for each seat: L-BFGS from the best few of many random points."""
+    rng, seconds = np.random.default_rng(0), 0.0
+    supports = [rng.uniform(low, high, (1, dim)) for low, high in zip(LOW, HIGH, strict=True)]
+    for rounds in itertools.count(1):
+        began = time.perf_counter()
+        x, p, y, q = policies = _linear_program(*supports)
+        x, p, y, q = x[p > 0], p[p > 0], y[q > 0], q[q > 0]
+        costs = (
+            lambda a, y=y, q=q: townsend(a[..., None, :], y).sum(-1) @ q,
+            lambda a, x=x, p=p: -townsend(x, a[..., None, :]).sum(-1) @ p,
+        )
+        for seat, cost in enumerate(costs):
+            points = rng.uniform(LOW[seat], HIGH[seat], (200 * dim, dim))
+            starts = points[cost(points).argsort()[:dim]]
+            found = [
+                scipy.optimize.minimize(cost, s, bounds=[(LOW[seat], HIGH[seat])] * dim)
+                for s in starts
+            ]
+            supports[seat] = np.vstack(
+                [supports[seat], min(found, key=lambda result: result.fun).x]
+            )
+        seconds += time.perf_counter() - began
+        yield seconds, policies, f"{rounds} rounds"
+
+
+def published(dim, target):
+    game = game_of(dim)
+    for kind, (rate, temperature) in itertools.product(
+        (mg.AG, mg.ABR, mg.DA), ((0.1, 0.05), (0.3, 0.01))
+    ):
+        began = time.perf_counter()
+        solution = mg.solve(
+            game, temperature=temperature, solver=kind.published(particles=200, rate=rate)
+        )
+        yield (
+            time.perf_counter() - began,
+            _atoms(solution),
+            f"{kind.__name__}, rate {rate}, temperature {temperature}",
+        )
+
+
+def sb3(dim, target):
+    for rounds, (models, seconds) in enumerate(self_play(game_of(dim), learning_rate=1e-3), 1):
+        x, y = (model.predict(np.zeros(1000, dtype=int))[0] for model in models)
+        yield seconds, (x, np.full(1000, 1e-3), y, np.full(1000, 1e-3)), f"{rounds} rounds"
+
+
+PEERS = {
+    "mfl-games": ours,
+    "grid, Nashpy": grid,
+    "double oracle": double_oracle,
+    "published recipes": published,
+    "SB3 self-play": sb3,
+}
+
+
+def race(name, dim, target, patience):
+    """The first attempt that meets the target, or else the best one begun within ``patience``."""
+    attempts = []
+    for seconds, policies, setting in PEERS[name](dim, target):
+        attempts.append(
+            {"seconds": seconds, "exploitability": exploitability(*policies), "setting": setting}
+        )
+        if attempts[-1]["exploitability"] <= target or seconds > patience:
+            break
+    return min(attempts, key=lambda attempt: attempt["exploitability"])

@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from pettingzoo.utils import BaseParallelWrapper
+
+import mfl_games as mg
+from envs import patrol_game
+from envs.patrol_env import PatrolEnv
+from scripts import games, reference
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfl_games.ConvergenceWarning")
+GAME = mg.make_game("random", states=3, seed=1)
+
+
+def assert_close(solution, game):
+    exact = reference.solve(game, solution.temperature)
+    assert solution.estimated
+    assert (
+        abs(solution.value - exact.value) <= np.minimum(solution.error, 5e-3 * game.scale)
+    ).all()
+    for seat, state in np.ndindex(2, game.states):
+        assert exact.distance(solution, seat, state) < 0.08 * np.ptp(exact.nodes[seat])
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+def test_a_log(noise):
+    assert_close(mg.solve(games.logged(GAME, 200_000, noise=noise)), GAME)
+
+
+def test_a_foreign_environment_whose_time_limit_bootstraps():
+    simulator = mg.Simulator(PatrolEnv(), discount=0.9, maximizer="smuggler")
+    assert_close(mg.solve(simulator, temperature=0.1), patrol_game.game)
+
+
+def test_a_termination_does_not_bootstrap():
+    box = mg.Box(0, 1)
+    game = mg.Game(
+        lambda s, x, y: 1.0 + 0 * s,
+        lambda s, x, y: torch.tensor([0.75, 0.25]),
+        2,
+        0.8,
+        box,
+        box,
+        terminal=[1],
+    )
+    solution = mg.solve(
+        mg.Simulator(mg.parallel_env(game, max_cycles=2), 0.8, steps=4000), q=mg.NeuralQ(steps=50)
+    )
+    assert abs(solution.value[0] - 2.5) <= solution.error[0] < 0.5
+    assert (solution.value[1], solution.unvisited) == (0, ())
+
+
+def relogged(data, rows=slice(None), **keywords):
+    columns = (getattr(data, name)[rows] for name in ("state", "x", "y", "reward", "next_state"))
+    return mg.Dataset(
+        *columns, discount=0.9, minimizer=data.minimizer, maximizer=data.maximizer, **keywords
+    )
+
+
+def test_unvisited_states_are_reported_and_not_invented(tmp_path):
+    with pytest.warns(mg.CoverageWarning, match="3 were never visited"):
+        solution = mg.solve(relogged(games.logged(GAME, 5000), states=4), q=mg.NeuralQ(steps=100))
+    solution.save(tmp_path / "saved")
+    loaded = mg.load(tmp_path / "saved")
+    assert (loaded.unvisited, loaded.converged) == ((3,), False)
+    assert np.isnan(loaded.value).tolist() == [False, False, False, True]
+
+
+@pytest.mark.parametrize(
+    "kept", [lambda x, y: x < 0, lambda x, y: abs(x - y) < 0.5], ids=["half", "diagonal"]
+)
+def test_a_log_with_a_blind_spot_warns_and_widens_its_error(kept):
+    data = games.logged(GAME, 20_000)
+    with pytest.warns(mg.CoverageWarning, match="do not cover"):
+        solution = mg.solve(relogged(data, kept(data.x, data.y)[:, 0]), q=mg.NeuralQ(steps=200))
+    assert not solution.converged
+    assert (
+        abs(solution.value - reference.solve(GAME, solution.temperature).value) <= solution.error
+    ).all()
+
+
+class Observed(BaseParallelWrapper):
+    def __init__(self, space, encode):
+        super().__init__(PatrolEnv())
+        self.space, self.encode = space, encode
+
+    def observation_space(self, agent):
+        return self.space
+
+    def recode(self, observations, *rest):
+        return {agent: self.encode(seen) for agent, seen in observations.items()}, *rest
+
+    def reset(self, seed=None, options=None):
+        return self.recode(*self.env.reset(seed))
+
+    def step(self, actions):
+        return self.recode(*self.env.step(actions))
+
+
+def quickly(env, **keywords):
+    return mg.solve(
+        mg.Simulator(env, 0.9, 2000, maximizer="smuggler", **keywords), q=mg.NeuralQ(steps=20)
+    )
+
+
+@pytest.mark.filterwarnings("ignore::mfl_games.CoverageWarning")
+def test_other_observations_of_the_same_states():
+    expected = quickly(PatrolEnv()).value
+    assert np.array_equal(
+        quickly(Observed(spaces.Box(0, 1, (3,)), lambda s: np.eye(3)[s])).value, expected
+    )
+    assert np.array_equal(
+        quickly(Observed(spaces.Discrete(3, start=5), lambda s: s + 5)).value, expected
+    )
+    words = Observed(spaces.Text(3), lambda s: "!" * s)
+    assert np.array_equal(quickly(words, state=len, states=3).value, expected)
+
+
+def test_what_is_unsupported_is_named():
+    class Generous(PatrolEnv):
+        def step(self, actions):
+            observations, _, *rest = super().step(actions)
+            return observations, self.each(1.0), *rest
+
+    with pytest.raises(ValueError, match=r"zero-sum.*'guard' 1 and 'smuggler' 1"):
+        quickly(Generous())
+    with pytest.raises(ValueError, match="not one-hot"):
+        quickly(Observed(spaces.Box(0, 1, (3,)), lambda s: np.full(3, 0.5)))
+    with pytest.raises(ValueError, match="Text"):
+        quickly(Observed(spaces.Text(3), str))
+    discrete = PatrolEnv()
+    discrete.action_spaces["guard"] = spaces.Discrete(4)
+    with pytest.raises(ValueError, match=r"Discrete\(4\)"):
+        quickly(discrete)
+    with pytest.raises(ValueError, match="needs a model"):
+        mg.solve(mg.Simulator(PatrolEnv(), 0.9), q=mg.ExactQ())

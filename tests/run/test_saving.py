@@ -1,0 +1,130 @@
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors
+import safetensors.numpy
+
+import mfl_games as mg
+
+FORMAT_1 = Path(__file__).parents[1] / "files" / "format-1.safetensors"
+
+
+def python(program, *arguments):
+    return subprocess.run(
+        [sys.executable, "-c", program, *map(str, arguments)], capture_output=True, text=True
+    )
+
+
+@pytest.fixture
+def saved(tmp_path, polynomial_solution):
+    polynomial_solution.save(tmp_path / "solution.safetensors")
+    return tmp_path / "solution.safetensors"
+
+
+def test_everything_comes_back(saved, polynomial, polynomial_solution):
+    loaded = mg.load(saved, polynomial)
+    for name in ("value", "error", "gap", "tol", "temperature", "converged", "estimated"):
+        assert np.array_equal(getattr(loaded, name), getattr(polynomial_solution, name))
+    assert (loaded.history, loaded.settings) == (
+        polynomial_solution.history,
+        polynomial_solution.settings,
+    )
+    assert loaded.settings["versions"]["mfl-games"] == mg.__version__
+
+
+def test_a_new_process_draws_the_same_samples(saved, polynomial_solution):
+    result = python(
+        "import sys, mfl_games as mg; print(mg.load(sys.argv[1]).maximizer.sample(1, 9, 4).tolist())",
+        saved,
+    )
+    assert json.loads(result.stdout) == polynomial_solution.maximizer.sample(1, 9, 4).tolist()
+
+
+def test_a_file_of_format_1_opens_for_good(polynomial):
+    solution = mg.load(FORMAT_1, polynomial)
+    assert solution.value == pytest.approx([0.26990, -0.14615], abs=1e-3)
+    assert (solution.temperature, solution.settings["seed"], solution.converged) == (
+        (0.01, 0.01),
+        7,
+        True,
+    )
+    assert solution.minimizer.sample(0, 2000).mean() == pytest.approx(0.614, abs=0.01)
+    assert mg.solve(polynomial, temperature=0.01, start=solution).converged
+
+
+def rewrite(path, **changes):
+    with safetensors.safe_open(path, "numpy") as file:
+        metadata = file.metadata()
+    safetensors.numpy.save_file(safetensors.numpy.load(path.read_bytes()), path, metadata | changes)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), "cut short"),
+        (lambda path: path.write_bytes(b""), "cut short"),
+        (lambda path: path.write_text("state,x,y\n"), "not a saved solution"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-8] + b"12345678"), "checksum"),
+        (lambda path: safetensors.numpy.save_file({"a": np.zeros(1)}, path), "not an mfl-games"),
+        (lambda path: rewrite(path, format_version="2"), "Upgrade"),
+        (lambda path: path.unlink(), "does not exist"),
+    ],
+)
+def test_bad_files_are_named(saved, damage, message):
+    damage(saved)
+    with pytest.raises(ValueError, match=message):
+        mg.load(saved)
+
+
+def test_another_game_is_refused_and_its_checkpoint_kept(saved, polynomial):
+    box, before = polynomial.minimizer, saved.read_bytes()
+    other = mg.Game(
+        lambda s, x, y: 1.01 * polynomial.reward(s, x, y), polynomial.transition, 2, 0.5, box, box
+    )
+    for use in (
+        lambda: mg.load(saved, other),
+        lambda: mg.evaluate(other, saved, saved),
+        lambda: mg.single_agent_env(other, opponent=mg.load(saved)),
+        lambda: mg.solve(other, checkpoint=saved),
+    ):
+        with pytest.raises(ValueError, match=r"another game.*rewards"):
+            use()
+    assert saved.read_bytes() == before
+
+
+KILLED = """
+import os, signal, sys, mfl_games as mg
+syncs, sync = [], os.fsync
+def die(*_):
+    os.kill(os.getpid(), signal.SIGKILL)
+def die_in_third_save(descriptor):
+    syncs.append(os.ftruncate(descriptor, 100) or die() if len(syncs) == 2 else sync(descriptor))
+callback = None
+if sys.argv[2] == "save":
+    os.fsync = die_in_third_save
+else:
+    callback = lambda progress: progress.sweep == 2 and die()
+game = mg.make_game("pursuit")
+mg.solve(game, temperature=0.002, checkpoint=sys.argv[1], checkpoint_every=0, callback=callback)
+"""
+
+
+@pytest.mark.parametrize("moment", ["sweep", "save"])
+def test_a_killed_run_resumes(tmp_path, pursuit, moment):
+    path = tmp_path / "checkpoint"
+    assert python(KILLED, path, moment).returncode == -signal.SIGKILL
+    left = mg.load(path)
+    assert not left.converged
+    resumed, fresh = (
+        mg.solve(pursuit, temperature=0.002, checkpoint=path),
+        mg.solve(pursuit, temperature=0.002),
+    )
+    assert resumed.history[: len(left.history)] == left.history
+    assert resumed.history[-1].sweep - 2 < fresh.history[-1].sweep
+    assert (abs(resumed.value - fresh.value) <= resumed.error + fresh.error).all()
+    assert mg.load(path).converged

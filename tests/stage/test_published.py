@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+import torch
+
+import mfl_games as mg
+from mfl_games._model.randomness import make_generator, normal
+from mfl_games._particles.bellman import q_payoff
+from mfl_games._stage import published
+from scripts import games
+
+GAME = mg.make_game("sigmoid")
+
+
+@pytest.mark.parametrize("solver", [mg.AG.published(), mg.ABR.published()], ids=["AG", "ABR"])
+def test_the_published_settings_end_far_from_equilibrium(solver):
+    with pytest.warns(mg.ConvergenceWarning, match="comparison"):
+        solution = mg.solve(GAME, temperature=0.01, solver=solver)
+    assert not solution.converged
+    assert solution.gap[0] > 0.1
+    assert abs(solution.value[0] - games.PAPER_VALUE) <= solution.error[0]
+
+
+@pytest.mark.parametrize("solver", [mg.DA.published(particles=400), mg.DA(particles=400)])
+def test_descent_ascent_gets_close_on_this_game(solver):
+    solution = mg.solve(GAME, temperature=0.01, solver=solver, tol=0.03)
+    assert abs(solution.value[0] - games.PAPER_VALUE) <= solution.error[0]
+
+
+def test_a_step_is_the_papers_update():
+    prior = mg.Gaussian(1, mean=1.0, std=2.0)
+    game = games.on_a_line(lambda x, y: x * y, prior, prior)
+    payoff, states = q_payoff(game, np.zeros(1), torch.float64), torch.zeros(1, dtype=torch.long)
+    arena = published.Arena(payoff, states, lambda k: (0.1, 0.1), make_generator(1))
+    latents = tuple(normal(make_generator(0), 2, 1, 50, 1))
+    moved = arena.decode(next(published.descent_ascent(arena, latents, steps=1, rate=0.3)))
+    (x, y), generator = arena.decode(latents), make_generator(1)
+    for new, old, slope in zip(moved, (x, y), (y.mean(), -x.mean()), strict=True):
+        noise = (2 * 0.1 * 0.3) ** 0.5 * normal(generator, 1, 50, 1)
+        assert torch.allclose(new, old - 0.3 * slope - 0.1 * 0.3 * (old - 1) / 4 + noise)
+
+
+def test_divergence_is_an_error():
+    game = games.on_a_line(lambda x, y: 100 * x**2 - y**2, mg.Gaussian(1), mg.Gaussian(1))
+    with pytest.raises(mg.NumericalError, match="rate"):
+        mg.solve(game, solver=mg.DA.published(particles=50))

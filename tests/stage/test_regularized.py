@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+import torch
+
+import mfl_games as mg
+from scripts import calibration, games, reference
+
+SOLVERS = pytest.mark.parametrize("solver", [mg.AG(), mg.ABR()], ids=["AG", "ABR"])
+LINES = {
+    "paper": mg.make_game("sigmoid"),
+    "ridges": games.on_a_line(
+        lambda x, y: torch.sin(2 * x + y) * torch.cos(x - 2 * y) / 2 + 0.05 * x,
+        mg.Box(-3, 2),
+        mg.Gaussian(1, 0.5),
+    ),
+    "wells": games.on_a_line(
+        lambda x, y: torch.exp(-3 * (x - y) ** 2) + 0.2 * torch.cos(4 * x) + 0.1 * torch.sin(5 * y),
+        mg.Gaussian(1),
+        mg.Box(-1, 3),
+    ),
+}
+
+
+@pytest.fixture(scope="module", params=LINES)
+def exact(request):
+    return reference.solve(LINES[request.param], 0.01, points=401)
+
+
+def test_the_reference_gives_the_known_values():
+    assert reference.solve(LINES["paper"], 0.01).value[0] == pytest.approx(
+        games.PAPER_VALUE, abs=1e-8
+    )
+    assert reference.solve(LINES["paper"], 0.05).value[0] == pytest.approx(0.8058123870, abs=1e-8)
+
+
+@SOLVERS
+@pytest.mark.parametrize("seed", range(5))
+def test_value_and_policies_match_the_exact_ones(exact, solver, seed):
+    solution = mg.solve(exact.game, temperature=0.01, solver=solver, seed=seed)
+    assert abs(solution.value[0] - exact.value[0]) <= min(5e-4, solution.error[0])
+    assert exact.distance(solution, 0) + exact.distance(solution, 1) < 0.15
+
+
+def test_a_temperature_for_each_player(exact):
+    solution = mg.solve(exact.game, temperature=(0.02, 0.1))
+    assert abs(solution.value - reference.solve(exact.game, (0.02, 0.1)).value) <= solution.error
+
+
+@pytest.mark.parametrize("solver", [mg.AG(), mg.Grid(steps=200)])
+def test_a_schedule_ends_at_its_last_temperature(solver):
+    solution = mg.solve(
+        LINES["paper"], temperature=lambda k: 0.01 * np.log(201) / np.log(k + 1), solver=solver
+    )
+    assert solution.temperature == pytest.approx((0.01, 0.01))
+    assert abs(solution.value[0] - games.PAPER_VALUE) <= solution.error[0] + 1e-9
+
+
+@SOLVERS
+@pytest.mark.parametrize("dim", [1, 16])
+def test_stiff_bilinear_games(solver, dim):
+    matrix = games.rotation(dim, 1)
+    p, q = torch.from_numpy(np.random.default_rng(dim).normal(size=(2, dim)))
+    game = mg.Game.one_shot(
+        lambda x, y: (x @ matrix * y).sum(-1) + x @ p + y @ q, mg.Gaussian(dim), mg.Gaussian(dim)
+    )
+    ridge = 0.01 * np.eye(dim)
+    means = np.linalg.solve(
+        np.block([[ridge, matrix.numpy()], [matrix.numpy().T, -ridge]]), -torch.cat([p, q]).numpy()
+    )
+    solution = mg.solve(game, temperature=0.01, solver=solver)
+    found = [
+        policy.weights[0] @ policy.actions[0] for policy in (solution.minimizer, solution.maximizer)
+    ]
+    assert abs(np.concatenate(found) - means).max() < 0.02
+    assert abs(solution.value[0] - means @ torch.cat([p, q]).numpy() / 2) <= solution.error[0]
+
+
+@pytest.mark.parametrize("name", ["townsend", "double well", "glicksberg-gross"])
+def test_a_tiny_temperature_nears_the_plain_value(name):
+    game, value = games.PLAIN[name]
+    assert abs(mg.solve(game, temperature=1e-5 * game.scale).value[0] - value) < 2e-4 * game.scale
+
+
+def test_a_rotated_sum_in_eight_dimensions():
+    solution = mg.solve(games.rotated_sum(8), temperature=0.01, tol=8 * 7e-4)
+    assert abs(solution.value[0] - 8 * games.PAPER_VALUE) <= solution.error[0] < 3 * solution.tol
+    turned = solution.maximizer.actions[0] @ games.rotation(8).numpy()
+    assert np.sqrt(solution.maximizer.weights[0] @ turned**2).mean() == pytest.approx(
+        3.638703, abs=0.1
+    )
+
+
+def test_a_payoff_of_high_rank_that_is_radial():
+    """There is no closed form, so independent runs must agree within their errors."""
+    game = mg.Game.one_shot(
+        lambda x, y: (x - y).square().sum(-1).sigmoid(),
+        mg.Gaussian(8, std=0.4),
+        mg.Gaussian(8, std=0.4),
+    )
+    first, second = (mg.solve(game, seed=seed) for seed in (0, 1))
+    assert abs(first.value - second.value) <= first.error + second.error
+
+
+def test_a_payoff_with_jumps_is_solved_by_its_values():
+    solution = mg.solve(games.SILENT_DUEL)
+    assert abs(solution.value[0]) <= solution.error[0]  # the game is symmetric
+    report = mg.evaluate(games.SILENT_DUEL, solution, solution)
+    assert report.exploitability[0] < 4 * solution.temperature[0]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_error_and_gap_are_honest_on_generated_games(seed):
+    trial = calibration.trial(seed)
+    assert trial["converged"]
+    assert trial["covered"]
+    assert trial["error"] < 3
+    assert -1e-3 < trial["true gap"] <= 1.5
+
+
+def test_the_true_gap_exposes_a_bad_solution():
+    game = LINES["paper"]
+    too_warm = mg.solve(game, temperature=0.02)
+    assert reference.true_gap(reference.solve(game, 0.01), too_warm)[0] > 10 * too_warm.tol
