@@ -9,17 +9,18 @@ from mfl_games._model.game import Game
 from mfl_games._particles.bellman import precision, q_payoff
 from mfl_games._particles.field import TILE, MixtureField
 from mfl_games._particles.policy import ParticlePolicy
-from mfl_games._particles.search import QUICK, THOROUGH, Effort, Search
+from mfl_games._particles.search import THOROUGH, Effort, Search
 
 _ACCURACY = 1e-5  # of the reward's range
 _ROUNDS = 60
+_GLANCE = Effort(line=257, plane=25, screened=512, starts=32, kept=2)
 
 
 def _dtype(game: Game) -> torch.dtype:
     return precision(game, 3 * _ACCURACY * game.scale * (1 - game.discount))
 
 
-def _tensor(array: Array) -> Tensor:
+def _tensor(array: np.ndarray) -> Tensor:
     return torch.tensor(array, device="cpu")
 
 
@@ -82,7 +83,7 @@ def best_response(
         ]
         return torch.cat(parts)
 
-    effort = QUICK if game.discount and game.states > 1 else THOROUGH
+    effort = _GLANCE if game.discount and game.states > 1 else THOROUGH
     for _ in range(_ROUNDS):
         known = search(effort)
         response[live.numpy()] = known[:, :1].numpy()
@@ -94,5 +95,5 @@ def best_response(
         still = np.abs(values - earlier).max() <= _ACCURACY * game.scale
         if effort is THOROUGH and (still or not game.discount or game.states == 1):
             break
-        effort = THOROUGH if still else QUICK
+        effort = THOROUGH if still else _GLANCE
     return policy, values

@@ -21,6 +21,7 @@ Tasks = Callable[[Sequence[Callable[[], Any]]], list[Any]]  # runs them all, her
 
 _BATCH = 32  # states in one tensor operation
 _ENTRIES = 2**25  # in one batch's payoff matrices, should they have to be dense
+_CALM = 12
 _RESIDUAL_SHARE = (1 - 2 * SEAT_SHARE) / 2
 
 
@@ -71,6 +72,7 @@ class ValueIteration:
         self.gaps = np.zeros_like(self.values)
         self.seen = np.zeros(backup.successors.shape)  # the values each state was solved for
         self.due = backup.live.copy()
+        self.calm = 0  # sweeps in a row in which only the values were unsettled
         self.trust, self.last_residual, self.estimate = 1.0, np.inf, np.inf
 
     def _generator(self) -> Generator:
@@ -153,6 +155,7 @@ class ValueIteration:
         for play in improved:
             self._absorb(play)
         self.plays = resting + improved
+        self.calm = 0 if self.due.any() else self.calm + 1
         self._update_values()
 
     def _update_values(self) -> None:
@@ -177,8 +180,9 @@ class ValueIteration:
 
     @property
     def at_rest(self) -> bool:
-        """Sweeps have nothing left to do until a measurement says otherwise."""
-        return not self.due.any() and np.abs(self._residual()).max() < self.goal.tol / 50
+        """Sweeps have nothing left to do, or have only chased the values for a long time."""
+        still = not self.due.any() and np.abs(self._residual()).max() < self.goal.tol / 50
+        return still or self.calm >= _CALM
 
     def measure(self) -> tuple[Verdict, Callable[[], bool]]:
         """Judge the plays as they stand.
@@ -200,14 +204,15 @@ class ValueIteration:
         )
 
         def go_on() -> bool:
-            self.plays = []
+            self.calm, onward = 0, []
             for play, certificate in zip(plays, certificates, strict=True):
                 states = _index(play)
                 again = short[states] & (certificate.successor is not None)
-                self.plays += self._part(play, ~again) + self._part(
+                onward += self._part(play, ~again) + self._part(
                     certificate.successor or play, again
                 )
                 self.due[states] |= again
+            self.plays = onward
             if short.any() and backup.refine():
                 self.due |= short
             return bool(self.due.any())

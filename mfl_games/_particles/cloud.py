@@ -75,8 +75,13 @@ def refresh(
     log_weights = cloud.log_weights(cost, temperature)
     weights = log_weights.softmax(-1)
     parents = weights
-    if prior._freedom <= LOW_DIM:  # these only guide the redraw, so no few of them may take over
-        parents = log_weights.clamp(max=log_weights.topk(12).values[:, -1:]).softmax(-1)
+    if prior._freedom <= LOW_DIM:
+        # These parents only guide the redraw. Some follow a flattened law, or a small mode
+        # that one round overlooked would be lost for good.
+        depth = prior._energy(cloud.latent) + cost / temperature[:, None]
+        flattened = log_weights + 0.75 * depth
+        flattened = flattened.clamp(max=flattened.topk(12).values[:, -1:])
+        parents = torch.lerp(weights, flattened.softmax(-1), 0.25)
     latent = take(cloud.latent, resample(parents, count, generator))
     leaps = 1 if prior._freedom <= LOW_DIM else _LEAPS
     latent, cost, step = move(

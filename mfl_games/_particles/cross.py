@@ -31,7 +31,7 @@ class Cross:
 
 def _leading(block: Tensor) -> Tensor:
     """Indices of the ``_BLOCK`` columns of ``block [states, k, n]`` that best span it."""
-    swaps = torch.linalg.lu_factor_ex(block[:, :_BLOCK].mT).pivots.cpu().numpy() - 1
+    swaps = torch.linalg.lu_factor_ex(block.mT).pivots.cpu().numpy() - 1
     order = np.tile(np.arange(block.shape[2]), (len(block), 1))
     states = np.arange(len(block))
     for step, other in enumerate(swaps.T):
@@ -79,10 +79,15 @@ def approximate(
         return block, -known @ blends[seat]
 
     while chosen[0].shape[1] + _BLOCK <= most:
-        columns = _leading(probes[1].roll(chosen[0].shape[1], 1))
-        left, left_blend = residual(0, columns)
-        rows = _leading(left)
-        right, right_blend = residual(1, rows)
+        # Pivots start from the side whose particles the probes show to be fitted worst.
+        misfit = [(probes[seat] / allowed[seat][:, None]).square() for seat in (0, 1)]
+        lead = int(misfit[1].sum(1).max() > misfit[0].sum(1).max())
+        first = _leading(take(probes[lead], misfit[lead].sum(2).topk(_BLOCK).indices))
+        across = residual(1 - lead, first)
+        second = _leading(across[0])
+        along = residual(lead, second)
+        rows, columns = (second, first) if lead else (first, second)
+        (left, left_blend), (right, right_blend) = (across, along) if lead else (along, across)
         u, singular, vh = torch.linalg.svd(_columns(left, rows))
         kept = singular > cutoff
         rank = max(1, int(kept.sum(1).max()))

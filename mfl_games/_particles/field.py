@@ -6,12 +6,15 @@ cost is ``Q nu``; seat 1 is the maximizer, whose cost is ``-mu Q``.
 
 import abc
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
+
+from mfl_games._model.randomness import resample, take
 
 TILE = 2**19  # numbers in one temporary; larger tiles leave the cache
+_SKETCH = 16  # atoms
 
 # glibc hands freed tiles back to the system, and every next tile then faults its pages in again,
 # which can triple a solve's time. Freeing one large block, never touched, makes it keep them.
@@ -27,6 +30,10 @@ class Field(abc.ABC):
 
     def with_gradient(self, actions: Tensor) -> tuple[Tensor, Tensor]:
         return differentiate(self, actions)
+
+    def sketch(self, generator: Generator) -> "Field":
+        """A cheap likeness, good enough to guess with."""
+        return self
 
     def through(self, chart: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:
         """Costs at the actions ``chart(points)``, and their gradients in ``points``."""
@@ -100,6 +107,12 @@ class MixtureField(Field):
         centred = payoffs - centre[..., None].to(payoffs)
         mean = (centred @ self.weights[part, :, None].to(payoffs))[..., 0].double() + centre
         return -mean if self.seat else mean
+
+    def sketch(self, generator: Generator) -> Field:
+        if self.atoms.shape[1] <= _SKETCH:
+            return self
+        atoms = take(self.atoms, resample(self.weights.abs(), _SKETCH, generator))
+        return replace(self, atoms=atoms, weights=torch.full_like(atoms[..., 0], 1 / _SKETCH))
 
     def _tiles(self, actions: Tensor) -> Iterator[tuple[slice, slice]]:
         return self.kernel.tiles(len(actions), actions.shape[1], self.atoms.shape[1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._model.randomness import pick, sobol, take
+from mfl_games._model.randomness import pick, sobol, take, uniform
 from mfl_games._particles.langevin import spread
 
 MAX_DIM = 64
@@ -83,6 +83,15 @@ def standard(like: Tensor, shares: tuple[float, float]) -> Mixture:
     return Mixture(weights, like.new_zeros(states, 2, dim), torch.diag_embed(widths))
 
 
+def _seeds(points: Tensor, count: int, generator: Generator) -> Tensor:
+    """k-means++ centres, so that a small cluster far from the rest gets a component."""
+    seeds, distance = [points[:, :1]], torch.full_like(points[..., 0], torch.inf)
+    for level in uniform(generator, count - 1, len(points), 1):
+        distance = torch.minimum(distance, (points - seeds[-1]).square().sum(-1) + 1e-12)
+        seeds.append(take(points, pick(distance, level)))
+    return torch.cat(seeds, 1)
+
+
 def fit(points: Tensor, generator: Generator, rounds: int = 5) -> Mixture:
     """Fit ``points [states, n, d]`` by EM, with as many components as they can support."""
     order = torch.randperm(points.shape[1], generator=generator, device=points.device)
@@ -96,7 +105,7 @@ def fit(points: Tensor, generator: Generator, rounds: int = 5) -> Mixture:
     white = torch.linalg.solve_triangular(root, (points - origin).mT, upper=False).mT
     monomials = _monomials(white)
     cell = torch.diag_embed(torch.full_like(white[:, :parts], parts ** (-1 / dim)))
-    mixture = Mixture(points.new_ones(states, parts), white[:, :parts], cell)
+    mixture = Mixture(points.new_ones(states, parts), _seeds(white, parts, generator), cell / 2)
     for _ in range(rounds):
         sums = (mixture._coefficients() @ monomials.mT).softmax(1) @ monomials
         mass = sums[..., :1] + 1e-9
@@ -114,7 +123,7 @@ def proposal(points: Tensor, generator: Generator) -> Mixture:
     """A fit made safe to sample from: widened, and mixed with the prior to look everywhere."""
     dim = points.shape[2]
     fitted = fit(points, generator)
-    close = Mixture(0.85 * fitted.weights, fitted.means, (1 + 0.35 / dim) * fitted.roots)
+    close = Mixture(0.85 * fitted.weights, fitted.means, (1 + 0.25 / dim) * fitted.roots)
     around = Mixture(
         points.new_full((len(points), 1), 0.07),
         points.mean(1, keepdim=True),

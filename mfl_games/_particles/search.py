@@ -22,7 +22,7 @@ class Effort:
 
 
 QUICK = Effort(line=513, plane=41, screened=2048, starts=128, kept=8)
-THOROUGH = Effort(line=8193, plane=161, screened=2**16, starts=4096, kept=16)
+THOROUGH = Effort(line=8193, plane=129, screened=2**16, starts=2048, kept=8)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Search:
 
     def _zoom(self, centres: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
         """Refine with ever finer grids around each centre. No gradient can mislead this."""
-        side, rounds = (17, 5) if centres.shape[2] == 1 else (7, 14)
+        side, rounds = (17, 5) if centres.shape[2] == 1 else (7, 12)
         pattern = 2 * _lattice(centres, side) - 1
         pattern = pattern[pattern.abs().amax(1).argsort(stable=True)]  # a tie keeps the centre
         radius = torch.full_like(centres[..., :1], spacing)
@@ -88,8 +88,12 @@ class Search:
         costs, share = self._cost(cube), effort.starts // 4
         # A narrow well shows first as a dent in the trend, long before its points are cheap.
         picked = [_lowest(cube, score, share)[0] for score in (costs, _dents(cube, costs))]
+        # Its slope shows from farther still. Against a sketch of the field, all points can follow.
+        sketch = Search(self.field.sketch(generator), self.prior, self.reach)
+        slid = sketch._descend(cube, torch.full_like(cube, 0.025), 6)[0]
+        picked.append(_lowest(slid, self._cost(slid), share)[0])
         annealed = self._anneal(cube[:, :share], costs.std(1), generator)
-        cube = torch.cat([known, *picked, annealed, cube[:, share : 2 * share]], 1)
+        cube = torch.cat([known, *picked, annealed], 1)
         pace = torch.full_like(cube, 0.02)
         for steps, kept in ((20, effort.starts // 8), (30, effort.kept), (100, effort.kept)):
             cube, costs, pace = self._descend(cube, pace, steps)

@@ -80,8 +80,10 @@ class Run:
                 if iteration.goal != goal:
                     iteration.due |= iteration.backup.live
                 elif iteration.at_rest:
-                    go_on, attempts = measure(), attempts + 1
-                    if self.history[-1].gap <= tol or attempts == solver._attempts or not go_on():
+                    earlier = np.inf if best is None else best[1].gap.max()
+                    go_on, gap = measure(), self.history[-1].gap
+                    attempts += gap > 0.7 * earlier
+                    if gap <= tol or attempts >= solver._attempts or not go_on():
                         break
         except KeyboardInterrupt:
             if len(iteration.plays) == 0:

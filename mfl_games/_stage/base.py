@@ -106,7 +106,7 @@ class Solver(abc.ABC):
     """Immutable settings. A new solver implements the three methods below and nothing else."""
 
     steps: int
-    _attempts: ClassVar[int] = 5  # failed measurements after which it is no use going on
+    _attempts: ClassVar[int] = 2  # measurements without progress after which to give up
     _exact: ClassVar[bool] = False  # it wants the payoff in double precision
     _remedy: ClassVar[str | None] = None  # for a missed tolerance, if not the usual ones
 

@@ -25,7 +25,7 @@ class Oracle(Solver):
     cooler: Solver
     steps: int
     _exact: ClassVar[bool] = True
-    _attempts: ClassVar[int] = 12
+    _attempts: ClassVar[int] = 8
 
     def _start(self, payoff: Payoff, states: Tensor, goal: Goal, generator: Generator) -> Play:
         warm = _COOLED * goal.spread

@@ -144,7 +144,7 @@ class _Unweighted(Solver):
 
     particles: int = 1000
     steps: int = 1000
-    _attempts: ClassVar[int] = 1
+    _attempts: ClassVar[int] = 0
     _remedy: ClassVar[str] = (
         "This solver is for comparison only: use mg.AG() or mg.ABR(), or more steps."
     )

@@ -21,6 +21,7 @@ from mfl_games._stage.base import SEAT_SHARE, Certificate, Goal, Play
 _PRECISION = 0.01  # the gap left among the particles, as a share of the tolerance
 _EVEN = 0.35  # the part of its effective sample size that a cloud must keep to stay in use
 _NOISE = 0.7  # nats of sampling noise, both seats together, up to which rounds are stable
+_UNSEEN = 0.005  # the share of a policy's mass that the error allows to have been overlooked
 _PATIENCE = 3  # rounds without progress before the particles are doubled
 
 
@@ -197,6 +198,9 @@ class Swarm:
         compression = torch.as_tensor(table.error + other.error, device=target.device)
         regret = (inside + disagreement).flip(1) + missed + compression[..., None] / 2
         noise = measure.noise(variance, target) + torch.where(result.solved, 0.0, second.gap)
+
+        # No sample shows a mode that is too small for any particle to fall in.
+        noise = noise + min(_UNSEEN * max(goal.temperature), goal.tol / 4)
 
         sparse = (regret - inside.flip(1) > SEAT_SHARE * goal.tol / 2).any(1)
         if (sparse & (regret > SEAT_SHARE * goal.tol).any(1)).any():

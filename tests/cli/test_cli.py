@@ -118,7 +118,7 @@ def test_play_plot_and_export(pursuit_solution):
         ("solve pursuit --out no/folder/file", "Cannot write"),
         ("solve missing.py:game", "does not exist"),
         ("solve broken.py:game", "line 2"),
-        ("solve json:loadz", "'loads'"),
+        ("solve json:lods", "'loads'"),
         ("solve late.py:build", "line 2"),
         ("evaluate blotto saved", "another game"),
         ("plot broken.py", "not a saved solution"),

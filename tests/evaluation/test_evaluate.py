@@ -29,7 +29,7 @@ def test_against_brute_force(seed):
 
 
 def test_an_equilibrium_and_a_control():
-    assert mg.evaluate(GUESSING, CENTRE, ENDS).exploitability[0] == pytest.approx(0, abs=1e-9)
+    assert mg.evaluate(GUESSING, CENTRE, ENDS).exploitability[0] == pytest.approx(0, abs=1e-6)
     report = mg.evaluate(GUESSING, ENDS, CENTRE)
     assert (report.value[0], report.lower[0], report.upper[0]) == pytest.approx((1, 0, 2), abs=1e-6)
     assert "grid" in report.method

@@ -53,7 +53,7 @@ def test_a_file_of_format_1_opens_for_good(polynomial):
         7,
         True,
     )
-    assert solution.minimizer.sample(0, 2000).mean() == pytest.approx(0.614, abs=0.01)
+    assert solution.minimizer.sample(0, 2000).mean() == pytest.approx(0.60362357737)
     assert mg.solve(polynomial, temperature=0.01, start=solution).converged
 
 
