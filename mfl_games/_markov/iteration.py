@@ -21,7 +21,6 @@ Tasks = Callable[[Sequence[Callable[[], Any]]], list[Any]]  # runs them all, her
 
 _BATCH = 32  # states in one tensor operation
 _ENTRIES = 2**25  # in one batch's payoff matrices, should they have to be dense
-_CALM = 12
 _RESIDUAL_SHARE = (1 - 2 * SEAT_SHARE) / 2
 
 
@@ -72,7 +71,6 @@ class ValueIteration:
         self.gaps = np.zeros_like(self.values)
         self.seen = np.zeros(backup.successors.shape)  # the values each state was solved for
         self.due = backup.live.copy()
-        self.calm = 0  # sweeps in a row in which only the values were unsettled
         self.trust, self.last_residual, self.estimate = 1.0, np.inf, np.inf
 
     def _generator(self) -> Generator:
@@ -155,7 +153,6 @@ class ValueIteration:
         for play in improved:
             self._absorb(play)
         self.plays = resting + improved
-        self.calm = 0 if self.due.any() else self.calm + 1
         self._update_values()
 
     def _update_values(self) -> None:
@@ -180,9 +177,8 @@ class ValueIteration:
 
     @property
     def at_rest(self) -> bool:
-        """Sweeps have nothing left to do, or have only chased the values for a long time."""
-        still = not self.due.any() and np.abs(self._residual()).max() < self.goal.tol / 50
-        return still or self.calm >= _CALM
+        """Sweeps have nothing left to do until a measurement says otherwise."""
+        return not self.due.any() and np.abs(self._residual()).max() < self.goal.tol / 50
 
     def measure(self) -> tuple[Verdict, Callable[[], bool]]:
         """Judge the plays as they stand.
@@ -204,7 +200,7 @@ class ValueIteration:
         )
 
         def go_on() -> bool:
-            self.calm, onward = 0, []
+            onward = []
             for play, certificate in zip(plays, certificates, strict=True):
                 states = _index(play)
                 again = short[states] & (certificate.successor is not None)
@@ -215,7 +211,7 @@ class ValueIteration:
             self.plays = onward
             if short.any() and backup.refine():
                 self.due |= short
-            return bool(self.due.any())
+            return not self.at_rest
 
         live = backup.live
         return Verdict(verdict.value, verdict.error * live, verdict.gap * live), go_on

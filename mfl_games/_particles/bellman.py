@@ -11,6 +11,8 @@ from mfl_games._model.priors import Array
 from mfl_games._particles.bilinear import BilinearPayoff
 from mfl_games._particles.field import Kernel
 
+_FEW = 6  # successors up to which a loop beats a matrix product
+
 
 @dataclass(frozen=True)
 class _Advantage:
@@ -19,15 +21,20 @@ class _Advantage:
 
     def __call__(self, s: Tensor, x: Tensor, y: Tensor) -> Tensor:
         game = self.game
-        rewards = game._rewards(s, x, y)
         if game.discount == 0 or game.states == 1:
-            return rewards
+            return game._rewards(s, x, y)
         values = self.values.to(s.device)
-        gains = (game.discount * (values[game._next_states(s)] - values[s][..., None])).to(rewards)
-        probabilities = game._transition(s, x, y)
-        ahead = (probabilities.flatten(1, 2) @ gains.flatten(1, 2).mT).reshape(rewards.shape)
-        require_finite("transition", ahead, s, x, y)
-        return rewards + ahead
+        gains = (game.discount * (values[game._next_states(s)] - values[s][..., None])).to(x)
+        total, probabilities = game._reward(s, x, y), game._transition(s, x, y)
+        if game._branches <= _FEW:
+            for probability, gain in zip(probabilities.unbind(-1), gains.unbind(-1), strict=True):
+                total = torch.addcmul(total, probability, gain)
+        else:
+            total = total + (probabilities.flatten(1, 2) @ gains.flatten(1, 2).mT).view(total.shape)
+        if not total.sum().isfinite():
+            game._rewards(s, x, y)
+            require_finite("transition", total, s, x, y)
+        return total
 
 
 def precision(game: Game, accuracy: float) -> torch.dtype:

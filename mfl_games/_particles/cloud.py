@@ -21,7 +21,7 @@ LOW_DIM = 3  # up to here a fitted mixture can follow any Gibbs law
 _BLOCKS = 8
 _GUIDED = 4  # points from the guide of a bridge, for each particle
 _LEAPS = 6
-FINAL_MOVES = 3  # more moves for particles that no mixture fits, once they are cold
+FINAL_MOVES = 2  # more moves for particles that no mixture fits, once they are cold
 
 
 @dataclass(frozen=True)
@@ -74,18 +74,23 @@ def refresh(
     """
     log_weights = cloud.log_weights(cost, temperature)
     weights = log_weights.softmax(-1)
-    parents = weights
     if prior._freedom <= LOW_DIM:
-        # These parents only guide the redraw. Some follow a flattened law, or a small mode
-        # that one round overlooked would be lost for good.
+        # These parents only guide the redraw, so few will do. Some follow a flattened law, or a
+        # small mode that one round overlooked would be lost for good.
         depth = prior._energy(cloud.latent) + cost / temperature[:, None]
         flattened = log_weights + 0.75 * depth
-        flattened = flattened.clamp(max=flattened.topk(12).values[:, -1:])
-        parents = torch.lerp(weights, flattened.softmax(-1), 0.25)
-    latent = take(cloud.latent, resample(parents, count, generator))
-    leaps = 1 if prior._freedom <= LOW_DIM else _LEAPS
+        flattened = flattened.clamp(max=flattened.topk(12).values[:, -1:]).softmax(-1)
+        parents = resample(
+            torch.lerp(weights, flattened, 0.25), 128 + 192 * prior._freedom, generator
+        )
+        latent, _, step = move(
+            field, prior, temperature, take(cloud.latent, parents), cloud.step, moves, 1, generator
+        )
+        return _redraw(field, prior, latent, step, count, generator)
+
+    latent = take(cloud.latent, resample(weights, count, generator))
     latent, cost, step = move(
-        field, prior, temperature, latent, cloud.step, moves, leaps, generator
+        field, prior, temperature, latent, cloud.step, moves, _LEAPS, generator
     )
     log_z = log_weights.logsumexp(-1, keepdim=True)
     log_mass = log_z + cost / temperature[:, None] - math.log(count)
@@ -94,14 +99,19 @@ def refresh(
     if prior._freedom > mixture.MAX_DIM:
         return moved, cost
 
-    latent, log_density = mixture.proposal(latent, generator).draw(count, generator)
-    log_mass = -prior._energy(latent) - log_density - math.log(count)
-    drawn = Cloud(latent, log_mass, step, torch.zeros_like(step))
-    drawn_cost = field(prior._decode(latent))
+    drawn, drawn_cost = _redraw(field, prior, latent, step, count, generator)
     fits = effective_share(drawn.log_weights(drawn_cost, temperature).softmax(-1)) > 0.3
-    if prior._freedom <= LOW_DIM or fits.all():
+    if fits.all():
         return drawn, drawn_cost
     return _where(fits, drawn, moved), torch.where(fits[:, None], drawn_cost, cost)
+
+
+def _redraw(
+    field: Field, prior: Prior, latent: Tensor, step: Tensor, count: int, generator: Generator
+) -> tuple[Cloud, Tensor]:
+    latent, log_density = mixture.proposal(latent, generator).draw(count, generator)
+    log_mass = -prior._energy(latent) - log_density - math.log(count)
+    return Cloud(latent, log_mass, step, torch.zeros_like(step)), field(prior._decode(latent))
 
 
 def _where(mask: Tensor, first: Cloud, second: Cloud) -> Cloud:

@@ -1,5 +1,6 @@
 """The one loop that owns the budget: sweep, measure, save, stop."""
 
+import itertools
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,8 @@ from mfl_games._markov.iteration import ValueIteration
 from mfl_games._model.errors import NumericalError
 from mfl_games._run.solution import Progress, Solution
 from mfl_games._stage.base import Goal, Play
+
+_STALL = 15  # sweeps
 
 Builder = Callable[[ValueIteration, list[Play], Verdict, list[Progress]], Solution]
 
@@ -79,7 +82,7 @@ class Run:
                 self._record(iteration.estimate, tol, measured=False)
                 if iteration.goal != goal:
                     iteration.due |= iteration.backup.live
-                elif iteration.at_rest:
+                elif iteration.at_rest or self._stalled():
                     earlier = np.inf if best is None else best[1].gap.max()
                     go_on, gap = measure(), self.history[-1].gap
                     attempts += gap > 0.7 * earlier
@@ -96,6 +99,12 @@ class Run:
                 self.stopped = "it was interrupted"
         plays, verdict = best or (iteration.plays, _unknown(iteration))
         return build(iteration, plays, verdict, self.history), sweeps == solver._sweeps
+
+    def _stalled(self) -> bool:
+        """The latest sweeps have not bettered those before them, so it is time to measure."""
+        recent = itertools.takewhile(lambda entry: not entry.measured, reversed(self.history))
+        gaps = [entry.gap for entry in recent]
+        return len(gaps) > _STALL and min(gaps[:_STALL]) > 0.9 * min(gaps[_STALL:])
 
     def _save(self, iteration: ValueIteration, build: Builder) -> None:
         if self.checkpoint is not None and self.seconds - self.saved >= self.checkpoint_every:

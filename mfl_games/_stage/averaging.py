@@ -77,7 +77,7 @@ def balance(
     """Solve the game among the particles, cooling from ``heat * target`` towards ``target``.
 
     With ``least_share``, a state stops cooling once a seat's effective sample share falls under
-    it, or to half of what it was at the first temperature. A state that reaches ``target`` ends
+    it, or to a sixth of what it was at the first temperature. A state that reaches ``target`` ends
     with a gap under ``tol``, and any other with a rough one.
     """
 
@@ -104,7 +104,7 @@ def balance(
         first_share = torch.where(ready[:, None] & (first_share == 0), share, first_share)
         strained = torch.zeros_like(ready)
         if least_share is not None:
-            strained = (share < torch.maximum(first_share / 2, least_share)).any(1)
+            strained = (share < torch.maximum(first_share / 6, least_share)).any(1)
         solved = ready & torch.where(heat > 1, strained, (nats * target).sum(1) < tol)
         if solved.all() or look == _LOOKS - 1:
             break

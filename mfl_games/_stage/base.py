@@ -31,7 +31,7 @@ class Goal:
     @property
     def accuracy(self) -> float:
         """What compressing the payoff may cost."""
-        return min(self.tol, min(self.temperature) or self.tol) / 10
+        return min(self.tol, min(self.temperature) or self.tol) / 6
 
     def temperatures(self, states: Tensor) -> Tensor:
         """``[states, 2]``."""

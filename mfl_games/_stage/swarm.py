@@ -113,11 +113,13 @@ class Swarm:
     ) -> tuple[Play, Table, Balance]:
         memory: _Memory = play.memory
         target, heat = goal.temperatures(play.states), memory.heat
-        table = payoff.table(play.states, play.actions, goal.accuracy, generator)
+        rough = 8 if play.size < self.count else 1  # these particles will not be the last
+        table = payoff.table(play.states, play.actions, rough * goal.accuracy, generator)
         if heat.isinf().any():
             sizes = gibbs.variance(play.weights, table.costs(play.weights)).sqrt()
             heat = (4 * sizes / target).amax(1).clamp(min=1)
-        least_share = memory.share * torch.where(memory.carried, 0.45, 0.25)
+        low = max(prior._freedom for prior in payoff.priors) <= clouds.LOW_DIM
+        least_share = memory.share * torch.where(memory.carried, 0.45, 0.12 if low else 0.25)
         least_share = least_share * (memory.idle < _PATIENCE)[:, None]
         tol = _PRECISION * goal.tol
         result = balance(
@@ -181,8 +183,8 @@ class Swarm:
         own_variance = measure.log_z_variance(payoff, memory.clouds, own.weights)
         count = play.size
         if isinstance(table, FactoredTable) and not memory.carried.any():
-            # Where cost is linear in the particles, more of them buy a value as good as tol.
-            excess = measure.noise(own_variance, target).max().item() / goal.tol
+            # Where cost is linear in the particles, more of them buy a value about as good as tol.
+            excess = measure.noise(own_variance, target).max().item() / (1.5 * goal.tol)
             count = max(count, min(self.most, count * 2 ** math.ceil(math.log2(max(1, excess**2)))))
         fresh = self._follow(payoff, table, first, goal, count, generator, independent=True)
         second, other, result = self._solve(payoff, fresh, goal, generator)

@@ -39,7 +39,7 @@ def test_against_an_independent_grid(exact, q, value_share, width_share, seed):
 def test_a_poor_network_is_caught_by_the_true_model():
     game = MARKOV["waves"]
     with pytest.warns(mg.ConvergenceWarning, match="network"):
-        solution = mg.solve(game, q=mg.NeuralQ(rank=2, steps=40))
+        solution = mg.solve(game, q=mg.NeuralQ(rank=2, steps=40), solver=mg.AG(steps=10))
     exact = reference.solve(game, solution.temperature)
     assert (abs(solution.value - exact.value) <= solution.error).all()
     assert (solution.gap > 0.7 * reference.true_gap(exact, solution)).all()

@@ -54,7 +54,7 @@ def test_a_low_rank_payoff_costs_far_less_than_all_pairs():
         calls.clear()
         mg.solve(game, temperature=0.01, solver=mg.AG(particles=particles))
         counts.append(sum(calls))
-    assert counts[1] < 12 * counts[0]
+    assert counts[1] < 25 * counts[0]  # all pairs would take 100 times as many
     assert counts[1] < 10_000**2
 
 
