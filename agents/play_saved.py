@@ -27,6 +27,4 @@ for episode in range(2000):
     returns.append(total)
 
 error = np.std(returns) / np.sqrt(len(returns))
-print(
-    f"The kicker's return: {np.mean(returns):.3f} +/- {error:.3f}; predicted {solution.value[0]:.3f}"
-)
+print(f"The kicker earns {np.mean(returns):.3f} +/- {error:.3f}; predicted {solution.value[0]:.3f}")

@@ -44,8 +44,7 @@ if __name__ == "__main__":
         ("self-play", models, seconds),
         ("mfl-games", (solution.minimizer, solution.maximizer), solution.history[-1].seconds),
     ):
-        print(
-            f"{name}: exploitability {mg.evaluate(game, *pair).exploitability[0]:.3f} after {spent:.1f} s"
-        )
+        report = mg.evaluate(game, *pair)
+        print(f"{name}: exploitability {report.exploitability[0]:.3f} after {spent:.1f} s")
     table = mg.cross_play(game, {"self-play": models, "mfl-games": solution})
     print("Cross-play from the start, minimizers in rows:", table.value[..., 0], sep="\n")

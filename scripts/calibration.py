@@ -7,6 +7,7 @@ import numpy as np
 
 import mfl_games as mg
 from scripts import games, reference
+from scripts.pages import fill, table
 
 
 def trial(seed):
@@ -34,11 +35,20 @@ def main():
     parser.add_argument("--games", type=int, default=240)
     trials = [trial(seed) for seed in range(parser.parse_args().games)]
     column = {key: np.array([entry[key] for entry in trials]) for key in trials[0]}
-    print(f"{len(trials)} games, {column['converged'].sum()} converged")
-    print(f"true value within error: {column['covered'].sum()}")
-    for key in ("miss", "error", "gap", "true gap"):
+    rows = [
+        ["games", len(trials)],
+        ["converged", column["converged"].sum()],
+        ["true value within `error`", column["covered"].sum()],
+    ]
+    for key, name in (
+        ("miss", "value's miss"),
+        ("error", "`error`"),
+        ("gap", "`gap`"),
+        ("true gap", "true gap"),
+    ):
         kept = column[key][column["converged"]]
-        print(f"{key} / tol: median {np.median(kept):.3f}, largest {kept.max():.3f}")
+        rows.append([f"{name} / `tol`", f"median {np.median(kept):.2g}, largest {kept.max():.2g}"])
+    fill("method.md", "calibration", table(["", "measured"], rows))
     false_passes = (column["converged"] & (column["true gap"] > 1.5)).sum()
     raise SystemExit(int(column["covered"].mean() < 0.99 or false_passes > 0))
 

@@ -135,6 +135,6 @@ def load_model(path: str) -> PPO | SAC:
         data, _, _ = load_from_zip_file(path, device="cpu")
         if not data or not ({"target_entropy", "clip_range"} & data.keys()):
             raise ValueError(
-                f"{path} is no saved PPO or SAC model. Load it in a file, and name it as file.py:model."
+                f"{path} is no saved PPO or SAC model. Load it yourself, as file.py:model."
             )
         return (SAC if "target_entropy" in data else PPO).load(path, device="cpu")

@@ -80,7 +80,7 @@ def solve(
     game: Annotated[
         str,
         Argument(
-            help="A built-in game; file.py:name or module:name of a game or an environment; a .csv or .npz log."
+            help="A built-in game; a game or an environment as file.py:name or module:name; a log."
         ),
     ],
     param: Parameters = None,
@@ -287,12 +287,13 @@ def play(
         playing.write_gif(played, pair, out, steps, seed)
         lines = [f"Wrote {out}."]
         if episodes:
-            mean, error = playing.played_return(played, pair, max(2, episodes), seed)
+            count = max(2, episodes)
+            mean, error = playing.played_return(played, pair, count, seed)
             predicted = mg.cross_play(played, {"": pair}, seed).value[0, 0] @ start_distribution(
                 played
             )
             lines.append(
-                f"Mean discounted return over {max(2, episodes)} episodes: {mean:.4g} +/- {error:.2g}. "
+                f"Mean discounted return of {count} episodes: {mean:.4g} +/- {error:.2g}. "
                 f"Predicted: {predicted:.4g} (the value without its KL terms)."
             )
     output.say("\n".join(lines))

@@ -111,7 +111,8 @@ def problem(
         existing(source)
         if discount is None or minimizer is None or maximizer is None or pairs or steps is not None:
             raise ValueError(
-                f"A log takes --discount, --minimizer and --maximizer, and no -p or --steps. Priors are {_PRIORS}."
+                "A log takes --discount, --minimizer and --maximizer, and no -p or --steps. "
+                f"Priors are {_PRIORS}."
             )
         return mg.Dataset.load(source, discount, prior(minimizer), prior(maximizer))
     found = _built(source, pairs)

@@ -117,6 +117,7 @@ class Collector:
 
     def _state_of(self, observation: Any) -> int:
         simulator = self.simulator
+        state: Any
         if simulator.state is not None:
             state = simulator.state(observation)
         elif np.ndim(observation) == 0:
@@ -140,7 +141,7 @@ class Collector:
         state = self._state_of(observations[first])
         if self.simulator.state is None and self._state_of(observations[second]) != state:
             raise ValueError(
-                f"Both agents must observe the same state, but they saw {observations}. Pass state= "
+                f"Both agents must observe one state, but they saw {observations}. Pass state= "
                 "to read the state from the minimizer's observation alone."
             )
         return state
@@ -193,8 +194,8 @@ class Collector:
         if not abs(paid + received) <= 1e-5 * max(abs(paid), abs(received)) < np.inf:
             raise ValueError(
                 f"Rewards must be finite and zero-sum, but in state {self.current} the actions "
-                f"{x.tolist()} and {y.tolist()} gave {first!r} {paid:g} and {second!r} {received:g}. "
-                "If they sum to a constant, subtract half of it from each in a wrapper."
+                f"{x.tolist()} and {y.tolist()} gave {first!r} {paid:g} and {second!r} {received:g}."
+                " If they sum to a constant, subtract half of it from each in a wrapper."
             )
         ended = any(terminations.values())
         try:

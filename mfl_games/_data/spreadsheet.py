@@ -100,7 +100,8 @@ def _positions(header: list[str], name: str) -> dict[str, list[int]]:
             positions[letter] = [position for _, position in numbered]
     if missing := [c for c in ("state", "x", "y", "reward", "next_state") if c not in positions]:
         raise ValueError(
-            f"{name} lacks the column {', '.join(missing)}: its header is {header}. It needs {_EXPECTED}."
+            f"{name} lacks the column {', '.join(missing)}: its header is {header}. "
+            f"It needs {_EXPECTED}."
         )
     if "terminated" not in positions and (alike := {"done", "terminal", "terminate"} & set(keys)):
         warnings.warn(
@@ -173,8 +174,8 @@ def _body(
     for line, cells in records:
         if len(cells) > len(header) and "".join(cells[len(header) :]).strip():
             raise ValueError(
-                f"{name}, row {line}: {len(cells)} cells under a header of {len(header)}. If commas "
-                "mark decimals, separate the cells with semicolons or quote them."
+                f"{name}, row {line}: {len(cells)} cells under a header of {len(header)}. If "
+                "commas mark decimals, separate the cells with semicolons or quote them."
             )
     return header, [line for line, _ in records], [cells for _, cells in records]
 

@@ -58,8 +58,8 @@ class Episodes:
             prior.dim > 1 and rows.shape[-1] != prior.dim
         ):
             raise ValueError(
-                f"The {SEATS[seat]} needs {len(self.states)} action(s) of {prior.dim} number(s), got "
-                f"shape {list(rows.shape)}."
+                f"The {SEATS[seat]} needs {len(self.states)} action(s) of {prior.dim} number(s), "
+                f"got shape {list(rows.shape)}."
             )
         return legal(prior, rows.reshape(-1, prior.dim), f"The {SEATS[seat]}")
 

@@ -27,7 +27,8 @@ class GameParallelEnv(ParallelEnv):
     ) -> None:
         self._episodes = Episodes(game, 1, render_mode, reach)
         self.game, self.max_cycles, self.render_mode = game, check_limit(max_cycles), render_mode
-        self.possible_agents, self.agents = list(AGENTS), []
+        self.possible_agents = list(AGENTS)
+        self.agents: list[str] = []
         self.observation_spaces = {agent: spaces.Discrete(game.states) for agent in AGENTS}
         self.action_spaces = {
             agent: self._episodes.action_space(i) for i, agent in enumerate(AGENTS)
@@ -55,7 +56,7 @@ class GameParallelEnv(ParallelEnv):
         self._episodes.restart(self._rng)
         return self._observed()
 
-    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:  # type: ignore[override]
+    def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         if self._rng is None or (actions and not self.agents):
             raise RuntimeError("No episode is running. Call reset() before step().")
         if not self.agents:

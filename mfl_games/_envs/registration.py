@@ -16,7 +16,7 @@ def env_id(name: str) -> str:
 def register() -> None:
     for name in SUMMARIES:
         for kind in ("parallel", "aec"):
-            pettingzoo.register(  # type: ignore[call-overload]
+            pettingzoo.register(
                 kind,
                 env_id(name),
                 f"{_MAKERS}:{kind}",

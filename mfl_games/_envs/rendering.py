@@ -44,15 +44,15 @@ def _numbers(action: Array, most: int) -> str:
 
 
 def _headline(scene: Scene) -> str:
-    if scene.move is None:
+    if (move := scene.move) is None:
         return f"step 0: state {scene.state}"
-    return f"step {scene.step}: state {scene.move.state} -> {scene.state}, reward {scene.move.reward:.3g}"
+    return f"step {scene.step}: state {move.state} -> {scene.state}, reward {move.reward:.3g}"
 
 
 def text(scene: Scene) -> str:
-    if scene.move is None:
+    if (move := scene.move) is None:
         return _headline(scene)
-    return f"{_headline(scene)}, minimizer {_numbers(scene.move.x, 8)}, maximizer {_numbers(scene.move.y, 8)}"
+    return f"{_headline(scene)}, minimizer {_numbers(move.x, 8)}, maximizer {_numbers(move.y, 8)}"
 
 
 def _panel(

@@ -46,9 +46,8 @@ class SingleAgentEnv(gymnasium.Env):
         return self._observed(), {}
 
     def step(self, action: Any) -> tuple[np.int64, float, bool, bool, dict[str, Any]]:
-        outcome = self._episodes.play(action, self.max_cycles, self.np_random)
-        reward, terminated, truncated = (part.item() for part in outcome)
-        return self._observed(), reward, terminated, truncated, {}
+        reward, terminated, truncated = self._episodes.play(action, self.max_cycles, self.np_random)
+        return self._observed(), reward.item(), terminated.item(), truncated.item(), {}
 
     def render(self) -> Any:
         return self._episodes.render()

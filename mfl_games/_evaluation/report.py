@@ -148,7 +148,7 @@ class CrossPlay:
 
     @property
     def ni_error(self) -> Array:
-        """The n-point Nikaido-Isoda error ``[entries, states]``: deviations to other entries only."""
+        """The n-point Nikaido-Isoda error ``[entries, states]``: deviations to entries only."""
         error: Array = self.value.max(1) - self.value.min(0)
         return error
 

@@ -28,7 +28,7 @@ def blotto(
     The margin, averaged over the fields by their worth.
 
     ## Transitions
-    The lead rises by one with probability `(1 + reward) / 2` and falls otherwise, within its limits.
+    The lead rises by one with probability `(1 + reward) / 2` and otherwise falls, up to `lead`.
 
     ## Starting state
     Level.

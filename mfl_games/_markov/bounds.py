@@ -28,13 +28,13 @@ def beyond_noise(residual: Array, noise: Array) -> Array:
 
 
 def markov_gap(residual: Array, regret: Array, discount: float) -> Array:
-    """``residual [states]`` is ``TV - V``; ``regret [states, 2]``; both are 0 where the game ends."""
+    """``residual [states]`` is ``TV - V``; ``regret [states, 2]``; both are 0 at an ending."""
     above = _accumulate(regret[:, 0] + residual, discount)
     return np.maximum(above + _accumulate(regret[:, 1] - residual, discount), 0)
 
 
 def judge(values: Array, residual: Array, regret: Array, noise: Array, chain: Chain) -> Verdict:
-    """Noise in a stage value moves the policies only at second order, so it is no part of the gap."""
+    """Noise in a stage value moves the policies at second order, so it is no part of the gap."""
     value = values + chain.total(residual)
     upper = values + _accumulate(residual + regret[:, 0] + noise, chain.discount)
     lower = values - _accumulate(regret[:, 1] + noise - residual, chain.discount)

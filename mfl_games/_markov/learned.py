@@ -87,15 +87,15 @@ class LearnedBackup(Backup):
         messages = []
         if self.unvisited:
             messages.append(
-                f"State(s) {_names([*self.unvisited])} were never visited, or under {_LEAST_ROWS} times. "
-                "Their value is NaN and their policy is the prior; see solution.unvisited."
+                f"State(s) {_names([*self.unvisited])} were never visited, or under {_LEAST_ROWS} "
+                "times. Their value is NaN and their policy is the prior; see solution.unvisited."
             )
         if thin := [state for state, (share, _) in self.blind.items() if share]:
             share, where = max(self.blind.values())
             messages.append(
                 f"The transitions do not cover the action space in state(s) {_names(thin)}: up to "
-                f"{share:.0%} of {where} were never tried. A better response may lie there, and error "
-                "and gap are widened for it. Log more varied play, or narrow the priors."
+                f"{share:.0%} of {where} were never tried. A better response may lie there, so "
+                "error and gap are widened. Log more varied play, or narrow the priors."
             )
         self.coverage = tuple(messages)
 

@@ -49,8 +49,8 @@ class Actor:
                 )
         elif not (hasattr(policy, "predict") or callable(policy)):
             raise TypeError(
-                f"The {self.name}'s policy must be a solution, a ParticlePolicy, a prior, a function "
-                f"of the state, or have a predict method; got {type(policy).__name__}."
+                f"The {self.name}'s policy must be a solution, a ParticlePolicy, a prior, a "
+                f"function of the state, or have a predict method; got {type(policy).__name__}."
             )
 
     def _check_particles(self, policy: ParticlePolicy, game: Game) -> None:

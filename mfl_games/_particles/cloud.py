@@ -126,18 +126,19 @@ def anneal(
     field: Field, prior: Prior, temperature: Tensor, count: int, moves: int, generator: Generator
 ) -> tuple[Cloud, Tensor]:
     """Cool fresh particles from the prior to the Gibbs law of ``field``; return their costs too."""
-    few = min(count, max(512, count // 4))
+    # Many short stages of few particles bias log Z less than few long ones of many, at one cost.
+    few = min(count, max(256, count // 8))
     cloud = from_prior(prior, len(temperature), few, generator)
     cost = field(prior._decode(cloud.latent))
     coldness = torch.zeros_like(temperature)
-    strides = torch.logspace(0, -10, 80, dtype=cost.dtype, device=cost.device)
+    strides = torch.logspace(0, -10, 160, dtype=cost.dtype, device=cost.device)
     while (coldness < 1).any():
         trials = (coldness[:, None] + strides).clamp(max=1)
         logits = (
             cloud.log_mass[:, None] - (trials / temperature[:, None])[..., None] * cost[:, None]
         )
         shares = effective_share(logits.softmax(-1))
-        enough = shares >= 0.5 * shares[:, -1:]
+        enough = shares >= (0.85 if cloud.drift.any() else 0.5) * shares[:, -1:]
         coldness = trials.gather(1, enough.int().argmax(1, keepdim=True))[:, 0]
         heated = temperature / coldness
         cloud, cost = refresh(cloud, cost, field, prior, heated, few, moves, generator)

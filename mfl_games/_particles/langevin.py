@@ -7,7 +7,7 @@ from mfl_games._model.priors import Prior
 from mfl_games._model.randomness import normal, uniform
 from mfl_games._particles.field import Field, differentiate
 
-_ACCEPTANCE = 0.75
+_ACCEPTANCE = 0.8
 
 
 def energy(
@@ -46,7 +46,15 @@ def move(
     Lengths are in units of the cloud's own spread, and ``step [states]`` tunes itself.
     """
     states, count, dim = latent.shape
-    root = spread(latent, shrink=min(1.0, 10 * dim / count))
+    # Each half is scaled by the other's spread. Its own would make the moves biased.
+    halves = latent.tensor_split(2, 1)
+    roots = [spread(half, shrink=min(1.0, 20 * dim / count)) for half in reversed(halves)]
+    transposed = [root.mT for root in roots]
+
+    def times(vectors: Tensor, matrices: list[Tensor]) -> Tensor:
+        first, second = vectors.tensor_split(2, 1)
+        return torch.cat([first @ matrices[0], second @ matrices[1]], 1)
+
     cost, height, slope = energy(field, prior, temperature, latent)
     for _ in range(moves):
         length = step[:, None, None] * (0.5 + uniform(generator, states, count, 1))
@@ -54,14 +62,14 @@ def move(
         before = height + momentum.square().sum(-1) / 2
         trial, trial_slope = latent, slope
         for _ in range(leaps):
-            momentum = momentum - length / 2 * (trial_slope @ root)
+            momentum = momentum - length / 2 * times(trial_slope, roots)
             # A diverging path must not take the user's function to where it overflows.
             # Cutting the stride by its length alone keeps the leapfrog reversible.
             stride = length * momentum
             excess = stride.norm(dim=-1, keepdim=True) / (2 + dim**0.5)
-            trial = trial + (stride / excess.clamp(min=1)) @ root.mT
+            trial = trial + times(stride / excess.clamp(min=1), transposed)
             trial_cost, trial_height, trial_slope = energy(field, prior, temperature, trial)
-            momentum = momentum - length / 2 * (trial_slope @ root)
+            momentum = momentum - length / 2 * times(trial_slope, roots)
         after = trial_height + momentum.square().sum(-1) / 2
         accept = uniform(generator, states, count).log() < before - after
         latent = torch.where(accept[..., None], trial, latent)

@@ -82,9 +82,9 @@ class ParticlePolicy:
         It always samples, from fresh entropy: no single action can stand for a mixed strategy.
         """
         seen = np.asarray(observation)
-        if seen.dtype.kind == "f" and seen.shape[-1:] == self.actions.shape[:1] != (1,):
-            if np.isin(seen, (0, 1)).all() and (seen.sum(-1) == 1).all():
-                seen = seen.argmax(-1)
+        vectors = seen.dtype.kind == "f" and seen.shape[-1:] == self.actions.shape[:1] != (1,)
+        if vectors and np.isin(seen, (0, 1)).all() and (seen.sum(-1) == 1).all():
+            seen = seen.argmax(-1)
         states = self._states(seen)
         actions = self._draw(states.ravel(), np.random.default_rng())
         return actions.reshape(*states.shape, -1).astype(np.float32), None

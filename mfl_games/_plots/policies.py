@@ -37,66 +37,70 @@ def _density(points: Array, weights: Array, limits: Array, smoothing: float) -> 
     )
 
 
+def _ridge(axes: Axes, limits: Array, density: Array, base: float, colour: str) -> None:
+    places = np.linspace(limits[0], limits[1], _BINS)
+    axes.fill_between(places, base, base + density, color=colour, alpha=0.7, linewidth=0)
+
+
+def _plane(
+    axes: Axes, points: Array, weights: Array, limits: Array, atoms: bool, colour: str
+) -> None:
+    if atoms:
+        sizes = 10 + 300 * weights
+        axes.scatter(
+            points[:, 0], points[:, 1], sizes, color=colour, alpha=0.7, clip_on=False, linewidths=0
+        )
+    else:
+        shades = LinearSegmentedColormap.from_list("", ["white", colour, "#202020"])
+        image, (left, right, low, high) = _density(points, weights, limits, 4.0).T, limits.ravel()
+        axes.imshow(
+            image, shades, origin="lower", extent=(left, right, low, high), aspect="auto", vmin=0
+        )
+    axes.set(xlim=limits[0], ylim=limits[1])
+
+
+def _frame_triangle(axes: Axes, letter: str) -> None:
+    frame = axes.add_patch(Polygon(TRIANGLE, fill=False, edgecolor="#555555"))
+    for image in axes.images:
+        image.set_clip_path(frame)
+    axes.set(xticks=[], yticks=[], frame_on=False, aspect="equal")
+    for index, (u, v) in enumerate(TRIANGLE + np.array([[0, -0.09], [0, -0.09], [0.1, -0.04]])):
+        axes.text(u, v, f"{letter}{index}", ha="center", fontsize=8)
+
+
 def draw(
     axes: Axes, seat: int, space: dict[str, Any], actions: Array, weights: Array, atoms: bool
 ) -> None:
     """``atoms``: the policy is a few point masses, so no density is drawn."""
     colour, letter, dim = COLOURS[seat], "xy"[seat], actions.shape[1]
-    shades = LinearSegmentedColormap.from_list("", ["white", colour, "#202020"])
     limits = _limits(space, actions, weights)
     actions, weights = actions[weights > 0], weights[weights > 0]
-    triangle = space["kind"] == "simplex" and dim == 3
     if dim == 1:
         if atoms:
             axes.vlines(
                 actions[:, 0], 0, weights, color=colour, linewidth=2, clip_on=False, zorder=3
             )
         else:
-            density = _density(actions, weights, limits, 1.0)
-            axes.fill_between(
-                np.linspace(*limits[0], _BINS), density, color=colour, alpha=0.7, linewidth=0
-            )
+            _ridge(axes, limits[0], _density(actions, weights, limits, 1.0), 0, colour)
         axes.set(xlim=limits[0], ylim=(0, None), xlabel=letter)
-    elif dim == 2 or triangle:
-        points = actions @ TRIANGLE if triangle else actions
-        limits = np.array([[-0.02, 1.02], [-0.02, 0.89]]) if triangle else limits
-        drawn: Any
-        if atoms:
-            axes.scatter(
-                *points.T,
-                s=10 + 300 * weights,
-                color=colour,
-                alpha=0.7,
-                clip_on=False,
-                linewidths=0,
-            )
-        else:
-            image = _density(points, weights, limits, 4.0).T
-            drawn = axes.imshow(
-                image, shades, origin="lower", extent=tuple(limits.ravel()), aspect="auto", vmin=0
-            )
-        axes.set(xlim=limits[0], ylim=limits[1], xlabel=f"{letter}0 across, {letter}1 up")
-        if triangle:
-            frame = axes.add_patch(Polygon(TRIANGLE, fill=False, edgecolor="#555555"))
-            if not atoms:
-                drawn.set_clip_path(frame)
-            axes.set(xticks=[], yticks=[], xlabel="", frame_on=False, aspect="equal")
-            for index, (u, v) in enumerate(
-                TRIANGLE + np.array([[0, -0.09], [0, -0.09], [0.08, -0.04]])
-            ):
-                axes.text(u, v, f"{letter}{index}", ha="center", fontsize=8)
+    elif dim == 2:
+        _plane(axes, actions, weights, limits, atoms, colour)
+        axes.set_xlabel(f"{letter}0 across, {letter}1 up")
+    elif dim == 3 and space["kind"] == "simplex":
+        _plane(
+            axes,
+            actions @ TRIANGLE,
+            weights,
+            np.array([[-0.02, 1.02], [-0.02, 0.89]]),
+            atoms,
+            colour,
+        )
+        _frame_triangle(axes, letter)
     else:
         shown = min(dim, _MARGINALS)
         span = np.array([[limits[:shown, 0].min(), limits[:shown, 1].max()]])
         for index in range(shown):
             density = _density(actions[:, [index]], weights, span, 1.0 if atoms else 2.5)
-            axes.fill_between(
-                np.linspace(*span[0], _BINS),
-                index,
-                index + 0.9 * density / density.max(),
-                color=colour,
-                alpha=0.7,
-                linewidth=0,
-            )
+            _ridge(axes, span[0], 0.9 * density / density.max(), index, colour)
         axes.set_yticks(range(shown), [f"{letter}{index}" for index in range(shown)])
         axes.set(xlim=span[0], xlabel="marginals" + f", {shown} of {dim}" * (shown < dim))

@@ -72,7 +72,7 @@ def _gaps(axes: Axes, solution: "Solution") -> None:
 def plot(solution: "Solution", path: Path | None, states: Sequence[int] | None) -> Figure:
     chosen = _selection(solution, states)
     figure = Figure(figsize=(max(7.0, 2.2 * len(chosen)), 7.2), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=(2, 1.1))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(2, 1.1))[:, 0]
     grid = top.subplots(2, len(chosen), squeeze=False)
     for seat, name in enumerate(SEATS):
         policy, space = getattr(solution, name), solution._fingerprint[name]

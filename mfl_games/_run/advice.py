@@ -31,7 +31,7 @@ def advice(solution: Solution, solver: Solver, stopped: str | None, spent: bool)
     elif spent:
         remedy = f"The budget of {solver.steps} steps ran out: raise steps, tol or the temperature."
     else:
-        remedy = "Use more particles, as in solver=mg.AG(particles=8192), or raise tol or the temperature."
+        remedy = "Use more particles, as in mg.AG(particles=8192), or raise tol or the temperature."
     return (
         f"Not converged: the gap is {gaps.max():.3g} in state {state}, above tol = "
         f"{solution.tol:.3g}. {remedy}"

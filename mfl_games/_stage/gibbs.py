@@ -1,4 +1,4 @@
-"""The algebra of weighted particles. Tensors are ``[states, 2, n]``, temperatures ``[states, 2]``."""
+"""The algebra of weighted particles ``[states, 2, n]`` at temperatures ``[states, 2]``."""
 
 import torch
 from torch import Tensor

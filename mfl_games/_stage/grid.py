@@ -61,7 +61,7 @@ class Grid(Solver):
             digits = 2 * math.log10(nodes) + math.log10(8e-9)
             size = f"{10**digits:,.1f}" if digits < 9 else f"1e{digits:.0f}"
             raise ValueError(
-                f"A grid in {dim} dimension(s) with these points needs a payoff matrix of {size} GB "
+                f"This grid in {dim} dimension(s) needs a payoff matrix of {size} GB "
                 f"of memory for each state. Grid takes at most 2 dimensions and {_MAX_NODES:,} "
                 "nodes a player: use fewer points, or mg.AG()."
             )

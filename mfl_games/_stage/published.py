@@ -104,7 +104,7 @@ def anchored_best_response(
 
 
 def weigh(payoff: Payoff, states: Tensor, latents: Pair, goal: Goal, generator: Generator) -> Play:
-    """Equally weighted particles as a play; a mixture fitted to them stands in for their density."""
+    """Equally weighted particles as a play; a fitted mixture stands in for their density."""
     weights = even_weights(latents)
     masses = [
         -prior._energy(latent) - mixture.fit(latent, generator, rounds=30).log_density(latent)

@@ -131,7 +131,7 @@ class ABR(_Averaging):
         inner: int = 20,
         speed: float = 0.15,
     ) -> Solver:
-        """The paper's Algorithm 2, with the settings of its section 6; ``steps`` counts inner ones."""
+        """The paper's Algorithm 2, as set in its section 6; ``steps`` counts inner ones."""
         if check_positive("speed", speed) > 1:
             raise ValueError(f"speed is a share of the particles, so at most 1; got {speed}.")
         check_count("inner", inner)
@@ -245,7 +245,7 @@ class PublishedAG(PublishedDA):
         if not bilinear and self.steps > _MAX_HISTORY:
             raise ValueError(
                 f"On a Functional, Algorithm 1 revisits its whole history: {self.steps**2:,} "
-                f"first variations for {self.steps:,} steps. Use at most {_MAX_HISTORY}, or mg.AG()."
+                f"first variations. Use at most {_MAX_HISTORY} steps, or mg.AG()."
             )
 
     def _iterates(self, arena: Arena, latents: Pair, goal: Goal) -> Iterator[Pair]:

@@ -201,6 +201,8 @@ class Swarm:
         regret = (inside + disagreement).flip(1) + missed + compression[..., None] / 2
         noise = measure.noise(variance, target) + torch.where(result.solved, 0.0, second.gap)
 
+        apart = second.value - gibbs.regularized_value(table, own.weights, play.log_mass, target)
+        noise = torch.maximum(noise, apart.abs() / 2)
         # No sample shows a mode that is too small for any particle to fall in.
         noise = noise + min(_UNSEEN * max(goal.temperature), goal.tol / 4)
 

@@ -106,7 +106,7 @@ def test_the_vector_environment_resets_on_the_next_step():
     states, ended = env.reset(seed=0)[0], np.zeros(500, dtype=bool)
     for _ in range(8):
         states, rewards, terminated, truncated, _ = env.step(env.action_space.sample())
-        assert not (rewards[ended].any() or states[ended].any() or terminated[ended].any())
+        assert not np.any([rewards[ended], states[ended], terminated[ended]])
         assert np.array_equal(terminated, states >= 6)
         ended = terminated | truncated
     assert ended.any()

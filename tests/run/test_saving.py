@@ -39,7 +39,8 @@ def test_everything_comes_back(saved, polynomial, polynomial_solution):
 
 def test_a_new_process_draws_the_same_samples(saved, polynomial_solution):
     result = python(
-        "import sys, mfl_games as mg; print(mg.load(sys.argv[1]).maximizer.sample(1, 9, 4).tolist())",
+        "import sys, mfl_games as mg\n"
+        "print(mg.load(sys.argv[1]).maximizer.sample(1, 9, 4).tolist())",
         saved,
     )
     assert json.loads(result.stdout) == polynomial_solution.maximizer.sample(1, 9, 4).tolist()

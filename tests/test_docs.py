@@ -1,0 +1,73 @@
+"""The README, the pages under docs/ and the worked examples run as they are written."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+import mfl_games as mg
+from mfl_games._cli.main import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    ids=lambda page: page.name,
+)
+def test_code_on_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "envs", "envs")
+    names = {"__name__": "__main__"}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+            continue
+        for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
+            if program == "make":
+                assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
+            else:
+                result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+                assert (program, result.exit_code) == ("mfl-games", 0), result.output
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert [name for name in mg.__all__ if f"`{name}" not in text] == []
+
+
+EXAMPLES = {
+    "envs/patrol_game.py": ("", "exploitability"),
+    "envs/patrol_env.py": ("--steps 20000", "estimated=True"),
+    "envs/robust_fit.py": ("", "converged=True"),
+    "agents/exploiter.py": ("--steps 1000", "best response earns"),
+    "agents/self_play.py": ("--rounds 1", "self-play: exploitability"),
+    "agents/play_saved.py": ("", "predicted"),
+}
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(
+        f"{p.parent.name}/{p.name}" for f in ("envs", "agents") for p in (ROOT / f).glob("*.py")
+    ),
+)
+def test_worked_example(path, monkeypatch, capsys):
+    arguments, expected = EXAMPLES[path]
+    monkeypatch.setattr(sys, "argv", [path, *arguments.split()])
+    runpy.run_path(str(ROOT / path), run_name="__main__")
+    assert expected in capsys.readouterr().out
