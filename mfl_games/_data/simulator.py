@@ -194,8 +194,8 @@ class Collector:
         if not abs(paid + received) <= 1e-5 * max(abs(paid), abs(received)) < np.inf:
             raise ValueError(
                 f"Rewards must be finite and zero-sum, but in state {self.current} the actions "
-                f"{x.tolist()} and {y.tolist()} gave {first!r} {paid:g} and {second!r} {received:g}."
-                " If they sum to a constant, subtract half of it from each in a wrapper."
+                f"{x.tolist()} and {y.tolist()} gave {first!r} {paid:g} and {second!r} "
+                f"{received:g}. If they sum to a constant, subtract half of it from each."
             )
         ended = any(terminations.values())
         try:

@@ -149,6 +149,11 @@ def _number(cell: str, marks: set[str]) -> float:
     return float(cell)
 
 
+def _is_comment(cells: list[str], header: list[str]) -> bool:
+    """A full row that starts with # holds a spreadsheet's error, such as #N/A."""
+    return cells[0].startswith("#") and len(cells) < len(header)
+
+
 def _body(
     text: str, delimiter: str, first: int, name: str
 ) -> tuple[list[str], list[int], list[list[str]]]:
@@ -162,7 +167,7 @@ def _body(
     records = [
         (first + line, cells)
         for line, cells in records
-        if "".join(cells).strip() and cells != header and not cells[0].startswith("#")
+        if "".join(cells).strip() and cells != header and not _is_comment(cells, header)
     ]
     if not records:
         raise ValueError(f"{name} has a header but no transitions.")
@@ -172,6 +177,10 @@ def _body(
     if len(labels) == len(records) > 20:  # row labels without a heading, as R writes them
         header = ["", *header]
     for line, cells in records:
+        if any("\n" in cell and cell.count(delimiter) >= 4 for cell in cells):
+            raise ValueError(
+                f"{name}, row {line}: a quote swallows the rows above. Close or remove it."
+            )
         if len(cells) > len(header) and "".join(cells[len(header) :]).strip():
             raise ValueError(
                 f"{name}, row {line}: {len(cells)} cells under a header of {len(header)}. If "

@@ -52,7 +52,7 @@ def _plane(
         )
     else:
         shades = LinearSegmentedColormap.from_list("", ["white", colour, "#202020"])
-        image, (left, right, low, high) = _density(points, weights, limits, 4.0).T, limits.ravel()
+        image, (left, right, low, high) = _density(points, weights, limits, 6.0).T, limits.ravel()
         axes.imshow(
             image, shades, origin="lower", extent=(left, right, low, high), aspect="auto", vmin=0
         )
@@ -75,11 +75,14 @@ def draw(
     colour, letter, dim = COLOURS[seat], "xy"[seat], actions.shape[1]
     limits = _limits(space, actions, weights)
     actions, weights = actions[weights > 0], weights[weights > 0]
+    axes.locator_params(nbins=4)
     if dim == 1:
         if atoms:
-            axes.vlines(
-                actions[:, 0], 0, weights, color=colour, linewidth=2, clip_on=False, zorder=3
-            )
+            # Atoms too close to tell apart are drawn as one.
+            bins = np.round(_BINS * (actions[:, 0] - limits[0, 0]) / np.ptp(limits))
+            _, first, group = np.unique(bins, return_index=True, return_inverse=True)
+            places, mass = actions[first, 0], np.bincount(group, weights)
+            axes.vlines(places, 0, mass, color=colour, linewidth=2, clip_on=False, zorder=3)
         else:
             _ridge(axes, limits[0], _density(actions, weights, limits, 1.0), 0, colour)
         axes.set(xlim=limits[0], ylim=(0, None), xlabel=letter)

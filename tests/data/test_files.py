@@ -69,6 +69,8 @@ def test_csv_forms_read_alike(tmp_path, form):
         (CLEAN.replace("1.234", "nan"), "row 2, column 'reward'"),
         (CLEAN.replace("0.125", "7"), "row 3, column 'y0'.*outside"),
         (CLEAN.replace("\n1,", "\n1.5,"), "row 3, column 'state'"),
+        (CLEAN.replace("\n1,", "\n#N/A,"), "row 3, column 'state'"),
+        (text([[*ROWS[0], '"open'], [*ROWS[1], "shut"]], header=[*HEADER, "note"]), "quote"),
         (text(COMMAS), "row 2.*semicolons"),
         (text([["0", "1", "0", "0", "1,234", "0", "0"]], ";"), "row 2.*ambiguous"),
         (text(COMMAS, ";").replace("1,234", "1.234"), "row 2.*ambiguous"),
