@@ -171,7 +171,7 @@ class ValueIteration:
         self.values = self.values + plain + self.trust * (step - plain)
 
         # A small change of the values moves a regularized policy's regret at second order.
-        slack = np.clip(np.sqrt(tol * min(self.goal.temperature)) / 2, tol / 8, 3 * tol)
+        slack = np.clip(np.sqrt(tol * min(self.goal.temperature)) / 5, tol / 8, 3 * tol)
         moved = discount * np.ptp(self.values[self.backup.successors] - self.seen, axis=1)
         self.due |= self.backup.live & (moved > slack)
 

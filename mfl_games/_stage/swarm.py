@@ -17,8 +17,9 @@ from mfl_games._particles.table import FactoredTable, Payoff, Table
 from mfl_games._stage import gibbs, measure
 from mfl_games._stage.averaging import Balance, Rule, balance
 from mfl_games._stage.base import SEAT_SHARE, Certificate, Goal, Play
+from mfl_games._stage.scout import scout
 
-_PRECISION = 0.01  # the gap left among the particles, as a share of the tolerance
+_PRECISION = 0.003  # the gap left among the particles, as a share of the tolerance
 _EVEN = 0.35  # the part of its effective sample size that a cloud must keep to stay in use
 _NOISE = 0.7  # nats of sampling noise, both seats together, up to which rounds are stable
 _UNSEEN = 0.005  # the share of a policy's mass that the error allows to have been overlooked
@@ -206,6 +207,10 @@ class Swarm:
         # No sample shows a mode that is too small for any particle to fall in.
         noise = noise + min(_UNSEEN * max(goal.temperature), goal.tol / 4)
 
+        overlooked, widened = _widen(payoff, second, answers, goal, generator)
+        if overlooked.any():
+            return Certificate(second.value, regret + overlooked.flip(1), noise, widened)
+
         sparse = (regret - inside.flip(1) > SEAT_SHARE * goal.tol / 2).any(1)
         if (sparse & (regret > SEAT_SHARE * goal.tol).any(1)).any():
             successor = replace(second, memory=replace(second.memory, idle=_PATIENCE * sparse))
@@ -216,6 +221,27 @@ class Swarm:
             )
             successor = _assemble(payoff, play.states, goal, pair, memory.potential, memory.heat)
         return Certificate(second.value, regret, noise, successor)
+
+
+def _widen(
+    payoff: Payoff, play: Play, costs: Tensor, goal: Goal, generator: Generator
+) -> tuple[Tensor, Play]:
+    """What each seat gains in wells that its particles missed, and a play that holds them too."""
+    memory: _Memory = play.memory
+    temperature = goal.temperatures(play.states)
+    fields = payoff.fields(play.states, play.actions, play.weights)
+    findings = [
+        scout(fields[i], prior, temperature[:, i], memory.clouds[i], costs[:, i], generator)
+        for i, prior in enumerate(payoff.priors)
+    ]
+    gains = torch.stack([finding.gain for finding in findings], 1)
+    if not gains.any():
+        return gains, play
+    pair = tuple(f.added_to(cloud) for f, cloud in zip(findings, memory.clouds, strict=True))
+    potential = torch.cat([costs, torch.stack([finding.cost for finding in findings], 1)], 2)
+    wider = _assemble(payoff, play.states, goal, pair, potential, memory.heat)
+    idle = _PATIENCE * gains.any(1)
+    return gains, replace(wider, memory=replace(wider.memory, idle=idle))
 
 
 def _assemble(
