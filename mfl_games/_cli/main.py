@@ -97,7 +97,8 @@ def solve(
     ] = False,
     particles: Annotated[int | None, Option(help="For each player and state.")] = None,
     q: Annotated[
-        Literal["exact", "neural"] | None, Option(help="Default: exact where the model is known.")
+        Literal["exact", "neural"] | None,
+        Option(case_sensitive=False, help="Default: exact where the model is known."),
     ] = None,
     seed: Seed = 0,
     n_jobs: Annotated[int, Option(help="Worker processes to shard the states over.")] = 1,
@@ -278,6 +279,8 @@ def play(
     """Play in the PettingZoo environment, and write a GIF of an episode."""
     with output.working():
         _check_outputs([out], [game, policies, minimizer, maximizer])
+        if not out.lower().endswith(".gif"):
+            raise ValueError(f"play writes a GIF, so --out must end in .gif; got {out}.")
         from mfl_games._cli import play as playing
         from mfl_games._cli import sources
         from mfl_games._envs.episodes import start_distribution

@@ -18,6 +18,7 @@ from rich.text import Text
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 _ROWS = 30
+_MISTAKES = (ValueError, TypeError, OSError, ArithmeticError, MemoryError)
 
 
 def say(message: str, *, err: bool = False) -> None:
@@ -35,19 +36,16 @@ def working() -> Iterator[None]:
         warnings.filterwarnings("always", message="Not converged")
         try:
             yield
-        except (ValueError, TypeError, OSError, ArithmeticError, MemoryError) as error:
-            say(f"Error: {error}", err=True)
-            raise typer.Exit(BAD_INPUT) from error
         except Exception as error:
+            libraries = (package, sys.prefix, sys.base_prefix, "<")
             frames = traceback.extract_tb(error.__traceback__)
-            theirs = [
-                f
-                for f in frames
-                if not f.filename.startswith((package, sys.prefix, sys.base_prefix, "<"))
-            ]
-            if not theirs:
+            if theirs := [f for f in frames if not f.filename.startswith(libraries)]:
+                place = f"{theirs[-1].filename}, line {theirs[-1].lineno}"
+                say(f"Error in {place}: {type(error).__name__}: {error}", err=True)
+            elif isinstance(error, _MISTAKES):
+                say(f"Error: {error}", err=True)
+            else:
                 raise
-            say(f"Error in {theirs[-1].filename}, line {theirs[-1].lineno}: {error!r}", err=True)
             raise typer.Exit(BAD_INPUT) from error
 
 

@@ -36,7 +36,6 @@ class Backup(abc.ABC):
     regression_error: Array | None = None
     estimated: bool = False  # ``truth`` is learned too
     unvisited: tuple[int, ...] = ()
-    coverage: tuple[str, ...] = ()  # warnings about what the data leaves out
 
     @property
     def states(self) -> int:
@@ -46,6 +45,10 @@ class Backup(abc.ABC):
     @property
     def spread(self) -> float:
         return reward_range(*self.extremes)
+
+    def coverage(self) -> list[str]:
+        """Warnings about what the data leaves out."""
+        return []
 
     def initial_values(self) -> Array:
         return np.zeros(len(self.live))

@@ -1,9 +1,6 @@
-"""The neural Q-regressor without a model.
+"""A Q learned from transitions, and what its errors may add to the gap and to the value's error."""
 
-Q is linear in V. So the towers are trained once, the last layer is fitted to the reward and to
-each successor's probability, and every Bellman backup is a weighted sum of those fits.
-"""
-
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -11,189 +8,41 @@ import scipy.spatial
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._data.coverage import blind_spot
-from mfl_games._data.dataset import Dataset
-from mfl_games._markov.backup import Backup, draw_pairs
-from mfl_games._markov.neural import NeuralQ
-from mfl_games._markov.regression import regress
-from mfl_games._markov.towers import Tower, TowerPayoff
+from mfl_games._markov.backup import draw_pairs
+from mfl_games._markov.extrapolation import Neighbourhood
+from mfl_games._markov.fitted import FittedBackup, list_states
 from mfl_games._model.priors import Array
-from mfl_games._model.randomness import make_generator, normal, uniform
+from mfl_games._model.randomness import normal
 from mfl_games._stage.base import Certificate, Goal, Play
 from mfl_games._stage.measure import SIGMAS
 
-_HELD_OUT = 10  # one row in so many is never fitted
-_LEAST_ROWS = 8
-_HEADS = 4  # the reward, and random projections of the next state
+_NOTABLE = 2e-3  # of the reward's range: extrapolation worth a warning
+_CLUSTER = 9  # neighbouring rows that must agree before a large miss counts as more than noise
 
 
-def _names(states: list[int]) -> str:
-    return ", ".join(map(str, states[:10])) + f" and {len(states) - 10} more" * (len(states) > 10)
+class LearnedBackup(FittedBackup):
+    @functools.cached_property
+    def guessed(self) -> dict[int, bool]:
+        """The states whose policies, when last audited, played far from the rows."""
+        return {}
 
-
-class LearnedBackup(Backup):
-    """Its last state, one more than the log's, is the end of the game."""
-
-    estimated = True
-
-    def __init__(
-        self,
-        data: Dataset,
-        settings: NeuralQ,
-        generator: Generator,
-        earlier: "LearnedBackup | None" = None,
-    ) -> None:
-        self.priors, self.discount = data._priors, data.discount
-        following = np.where(data.terminated, data.states, data.next_state)
-        self.x, self.y, self.reward, self.following = (
-            torch.tensor(column, device=generator.device)
-            for column in (data.x, data.y, data.reward, following)
-        )
-        self._survey(data, following)
-        self.towers, self.heads = self._train(settings, generator, earlier)
-        self._fit()
-
-    @property
-    def states(self) -> int:
-        return len(self.live) - 1
-
-    def _survey(self, data: Dataset, following: np.ndarray) -> None:
-        """Sort the rows by state, and find what the log leaves out."""
-        counts = np.bincount(data.state, minlength=data.states + 1)
-        self.live = counts >= _LEAST_ROWS
-        if not self.live.any():
-            raise ValueError(
-                f"No state has {_LEAST_ROWS} transitions, the fewest to learn from. Log more."
-            )
-        groups = np.split(np.argsort(data.state, kind="stable"), counts.cumsum()[:-1])
-        rows = {int(state): groups[state] for state in np.flatnonzero(self.live)}
-        ending = np.setdiff1d(data.next_state[data.terminated], np.union1d(data.state, following))
-        self.unvisited = tuple(np.setdiff1d(np.flatnonzero(~self.live[:-1]), ending).tolist())
-        targets = {state: np.unique(following[index]) for state, index in rows.items()}
-        self.successors = np.zeros(
-            (len(self.live), max(map(len, targets.values()))), dtype=np.int64
-        )
-        self.branches = {state: len(seen) for state, seen in targets.items()}
-        self.fitted_rows, self.held_rows, self.blind = {}, {}, {}
-        for state, index in rows.items():
-            self.successors[state] = np.resize(targets[state], self.successors.shape[1])
-            # A scrambled choice, so that no period in the log decides which rows are held out.
-            held = (np.arange(len(index)) * 0.6180339887) % 1 < 1 / _HELD_OUT
-            held[:3] = True
-            self.fitted_rows[state], self.held_rows[state] = (
-                torch.tensor(index[mask], device=self.x.device) for mask in (~held, held)
-            )
-            self.blind[state] = blind_spot(self.priors, (data.x[index], data.y[index]))
-        messages = []
-        if self.unvisited:
+    def coverage(self) -> list[str]:
+        messages = super().coverage()
+        if far := [s for s, guess in self.guessed.items() if guess and not self.blind[s][0]]:
             messages.append(
-                f"State(s) {_names([*self.unvisited])} were never visited, or under {_LEAST_ROWS} "
-                "times. Their value is NaN and their policy is the prior; see solution.unvisited."
+                f"In state(s) {list_states(sorted(far))} the policies play where few transitions "
+                "lie, so Q is extrapolated there, and error and gap are rough. Log more of such "
+                "actions (see solution.minimizer.sample), or narrow the priors."
             )
-        if thin := [state for state, (share, _) in self.blind.items() if share]:
-            share, where = max(self.blind.values())
-            messages.append(
-                f"The transitions do not cover the action space in state(s) {_names(thin)}: up to "
-                f"{share:.0%} of {where} were never tried. A better response may lie there, so "
-                "error and gap are widened. Log more varied play, or narrow the priors."
-            )
-        self.coverage = tuple(messages)
+        return messages
 
-    def _train(
-        self, settings: NeuralQ, generator: Generator, earlier: "LearnedBackup | None"
-    ) -> tuple[list[Tower], Tensor]:
-        count, device = len(self.live), generator.device
-        steps = min(settings.steps, 1000 * max(prior._freedom for prior in self.priors))
-        if earlier is None:
-            typical = len(self.reward) / len(self.fitted_rows)
-            wanted = 16 if max(prior._freedom for prior in self.priors) == 1 else 28
-            rank = settings.rank or int(np.clip(np.sqrt(typical / 2), 4, wanted))
-            if count * rank**4 * 8 > 4e9:
-                raise ValueError(
-                    f"rank={rank} needs {count * rank**4 * 8e-9:,.0f} GB to fit data. Lower it."
-                )
-            towers = [
-                Tower.new(prior, count, settings.width, rank, generator) for prior in self.priors
-            ]
-            heads = (
-                (normal(generator, count, rank, _HEADS * rank) / rank**2).float().requires_grad_()
-            )
-        else:
-            towers, heads, steps = earlier.towers, earlier.heads, max(1, steps // 3)
-        marks = normal(make_generator(0, device=device), count, _HEADS - 1)
-        marks = 0.5 * self.discount * marks / (marks.std(0) * (_HEADS - 1) ** 0.5)
-        reward = (self.reward - self.reward.mean()) / (self.reward.std() + 1e-30)
-        targets = torch.cat([reward[:, None], marks[self.following]], 1).float()
-        pool = torch.cat(list(self.fitted_rows.values()))
-        states = pool.new_tensor(list(self.fitted_rows))
-        sizes = pool.new_tensor([len(index) for index in self.fitted_rows.values()])
-        offsets, batch = sizes.cumsum(0) - sizes, min(len(states), 16)
-        optimizer = torch.optim.Adam([heads, *towers[0].layers, *towers[1].layers])
-        for step in range(steps):
-            chosen = torch.randperm(len(states), generator=generator, device=device)[:batch, None]
-            rows = pool[
-                offsets[chosen] + (uniform(generator, batch, 1536 // batch) * sizes[chosen]).long()
-            ]
-            optimizer.zero_grad()
-            with torch.enable_grad():
-                left, right = (
-                    towers[0](states[chosen], self.x[rows]),
-                    towers[1](states[chosen], self.y[rows]),
-                )
-                mixed = (left @ heads[states[chosen[:, 0]]]).unflatten(-1, (_HEADS, -1))
-                ((mixed * right[:, :, None]).sum(-1) - targets[rows]).square().mean().backward()
-            optimizer.param_groups[0]["lr"] = 0.02 * min((step + 1) / 30, 1 - step / steps)
-            optimizer.step()
-        return towers, heads
-
-    def _features(self, state: int, rows: Tensor) -> tuple[Tensor, Tensor]:
-        index = rows.new_tensor([state])
-        x, y = (
-            self.model.features(i, index, a[None, rows])[0] for i, a in enumerate((self.x, self.y))
-        )
-        return x, y
-
-    def _fit(self) -> None:
-        count, rank = len(self.live), self.heads.shape[1]
-        ranges = tuple(self.x.new_zeros(count, 2, prior.dim) for prior in self.priors)
-        towers = self.towers[0].frozen(), self.towers[1].frozen()
-        self.model = TowerPayoff(self.priors, towers, self.x.new_zeros(0), (ranges[0], ranges[1]))
-        self.cores = self.x.new_zeros(count, 1 + self.successors.shape[1], rank, rank)
-        self.regressions, self.regression_error = {}, np.zeros(count)
-        rewards = []
-        for state, rows in self.fitted_rows.items():
-            for box, actions in zip(ranges, (self.x, self.y), strict=True):
-                box[state] = torch.stack(actions[rows].aminmax(dim=0))
-            known = rows.new_tensor(self.successors[state, : self.branches[state]])
-            targets = torch.cat([self.reward[rows, None], self.following[rows, None] == known], 1)
-            self.regressions[state] = regress(*self._features(state, rows), targets)
-            self.cores[state, : 1 + len(known)] = self.regressions[state].cores
-            rewards.append(
-                self.regressions[state].predict(*self._features(state, rows[:4096]))[:, 0]
-            )
-        # The fitted reward's range, since noise would widen the logged one.
-        low, high = torch.cat(rewards).clamp(self.reward.min(), self.reward.max()).aminmax()
-        self.extremes = low.item(), high.item()
-
-    def initial_values(self) -> Array:
-        values = np.zeros(len(self.live))
-        values[list(self.unvisited)] = sum(self.extremes) / 2 / (1 - self.discount)
-        return values
-
-    def _gains(self, values: Array) -> Tensor:
-        """What each output of the regression is worth, ``[states, 1 + k]``."""
-        ahead = self.discount * (values[self.successors] - values[:, None])
-        return self.x.new_tensor(np.hstack([np.ones((len(values), 1)), ahead]))
-
-    def truth(self, values: Array) -> TowerPayoff:
-        return replace(
-            self.model, cores=torch.einsum("so,soab->sab", self._gains(values), self.cores)
-        )
-
-    def flow(self, play: Play, generator: Generator) -> Tensor:
-        left, right = self.model.means(play.states, play.actions, play.weights)
-        flow = torch.einsum("sa,soab,sb->so", left, self.cores[play.states, 1:], right).clamp(min=0)
-        return flow / flow.sum(1, keepdim=True)
+    @functools.cached_property
+    def neighbourhoods(self) -> dict[int, Neighbourhood]:
+        width = np.concatenate([np.ptp(prior._bounds(), axis=0) for prior in self.priors])
+        return {
+            state: Neighbourhood.of(self._pairs(rows), self._pairs(self.held_rows[state]), width)
+            for state, rows in self.fitted_rows.items()
+        }
 
     def audit(
         self, play: Play, certificate: Certificate, values: Array, goal: Goal, generator: Generator
@@ -219,32 +68,9 @@ class LearnedBackup(Backup):
         self, play: Play, values: Array, goal: Goal, generator: Generator
     ) -> tuple[Tensor, Tensor]:
         """What the regression's error adds to one state's regrets and to its value's error."""
-        assert self.regression_error is not None
         state = int(play.states)
-        fit, rows, gains = (
-            self.regressions[state],
-            self.held_rows[state],
-            self._gains(values)[state],
-        )
-        predicted = fit.predict(*self._features(state, rows))
-        ahead = self.discount * (self.x.new_tensor(values)[self.following[rows]] - values[state])
-        misses = torch.stack(
-            [
-                self.reward[rows] - predicted[:, 0],
-                ahead - predicted[:, 1:] @ gains[1 : len(fit.cores)],
-            ]
-        )
-        self.regression_error[state] = misses.sum(0).square().mean().sqrt().item()
-
-        # Held-out rows next to the policies' own actions show the noise and any bias there.
-        width = np.concatenate([np.subtract(*prior._bounds()) for prior in self.priors])
-        held = torch.cat([self.x[rows], self.y[rows]], 1).cpu().numpy()
-        played = torch.cat(draw_pairs(play, 4096, generator), 2)[0].cpu().numpy()
-        nearest = scipy.spatial.KDTree(held / width).query(played / width)[1]
-        near = self.x.new_tensor(np.bincount(nearest, minlength=len(rows)) / len(nearest))
-        variances = misses.square() @ (near + 1 / len(rows)) / 2
-        bias = (misses.sum(0) @ near).abs() - 2 * (variances.sum() * near.square().sum()).sqrt()
-
+        fit = self.regressions[state]
+        variances, bias = self._held_out(play, values, generator)
         features = [
             self.model.features(seat, play.states, play.actions[seat])[0] for seat in (0, 1)
         ]
@@ -252,8 +78,82 @@ class LearnedBackup(Backup):
         left, right = weights[0] @ features[0], weights[1] @ features[1]
         errors = fit.perturbations(normal(generator, 16, len(fit.mean)), variances)
         shifts = torch.stack([errors @ right @ features[0].T, left @ errors @ features[1].T], 1)
+        untested = self._untested(play, values, generator)
+        shifts = shifts + torch.stack([untested, -untested]).repeat(8, 1, 1)
         shifts = shifts - (shifts * weights).sum(-1, keepdim=True)
         temperature = goal.temperatures(play.states)[0].clamp(min=1e-9 * self.spread)
         gain = temperature * (weights.log() + shifts / temperature[:, None]).logsumexp(-1)
-        noise = SIGMAS * fit.value_variance(left, right, variances).sqrt() + bias.clamp(min=0)
-        return gain.mean(0).flip(0) + self.blind[state][0] * self.spread, noise
+        noise = SIGMAS * fit.value_variance(left, right, variances).sqrt() + bias
+        guessed = (weights * untested).sum() / 2
+        self.guessed[state] = guessed.item() > max(goal.tol, _NOTABLE * self.spread)
+        gain = gain.mean(0) + self._unfitted(play, values, temperature)
+        return gain.flip(0) + self.blind[state][0] * self.spread, noise + guessed
+
+    def _misses(self, state: int, rows: Tensor, values: Array) -> Tensor:
+        """The fit's errors ``[2, rows]``: in the reward, and in the value ahead."""
+        fit = self.regressions[state]
+        predicted = fit.predict(*self._features(state, rows))
+        ahead = self.discount * (self.x.new_tensor(values)[self.following[rows]] - values[state])
+        expected = predicted[:, 1:] @ self._gains(values)[state, 1 : len(fit.cores)]
+        return torch.stack([self.reward[rows] - predicted[:, 0], ahead - expected])
+
+    def _held_out(self, play: Play, values: Array, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The noise variances ``[2]`` and the bias that held-out rows show near the policies."""
+        assert self.regression_error is not None
+        state = int(play.states)
+        rows, around = self.held_rows[state], self.neighbourhoods[state]
+        misses = self._misses(state, rows, values)
+        self.regression_error[state] = misses.sum(0).square().mean().sqrt().item()
+        played = torch.cat(draw_pairs(play, 4096, generator), 2)[0].cpu().numpy()
+        tree = scipy.spatial.KDTree(self._pairs(rows) / around.width)
+        nearest = tree.query(played / around.width)[1]
+        near = self.x.new_tensor(np.bincount(nearest, minlength=len(rows)) / len(nearest))
+        variances = misses.square() @ (near + 1 / len(rows)) / 2
+        bias = (misses.sum(0) @ near).abs() - 2 * (variances.sum() * near.square().sum()).sqrt()
+
+        # Noise differs from a row to its neighbour. What the two share is misfit.
+        theirs = self._misses(state, self.fitted_rows[state][around.neighbours], values)
+        shared = torch.cosine_similarity(misses, theirs, eps=1e-100) - SIGMAS / len(rows) ** 0.5
+        return variances, bias.clamp(min=0) + (2 * shared.clamp(min=0) @ variances).sqrt()
+
+    def _untested(self, play: Play, values: Array, generator: Generator) -> Tensor:
+        """How far each particle's cost ``[2, n]`` may be off for want of rows near it."""
+        around, truth, split = (
+            self.neighbourhoods[int(play.states)],
+            self.truth(values),
+            self.priors[0].dim,
+        )
+
+        def surface(points: Array) -> Array:
+            x, y = self.x.new_tensor(points)[None].tensor_split([split], 2)
+            return truth.matrix(play.states, (x, y))[0].diagonal().cpu().numpy()
+
+        drawn, doubts = draw_pairs(play, 8, generator), []
+        curvature = around.curvature(surface)
+        for seat in (0, 1):
+            own = play.actions[seat][0, :, None].expand(-1, 8, -1)
+            other = drawn[1 - seat].expand(play.size, -1, -1)
+            points = torch.cat([other, own] if seat else [own, other], 2).cpu().numpy()
+            doubts.append(np.minimum(curvature * around.beyond(points) ** 2, self.spread).mean(1))
+        return self.x.new_tensor(np.array(doubts))
+
+    def _pairs(self, rows: Tensor) -> Array:
+        return torch.cat([self.x[rows], self.y[rows]], 1).cpu().numpy()
+
+    def _unfitted(self, play: Play, values: Array, temperature: Tensor) -> Tensor:
+        """Each seat's gain ``[2]`` from actions that pay it far more in the log than in the fit."""
+        state, gains = int(play.states), []
+        rows = self.fitted_rows[state]
+        misses = self._misses(state, rows, values)[0]
+        fields = self.truth(values).fields(play.states, play.actions, play.weights)
+        size = min(_CLUSTER, len(rows))
+        for seat, logged in enumerate((self.x[rows], self.y[rows])):
+            bonus, width = misses * (2 * seat - 1), np.ptp(self.priors[seat]._bounds(), axis=0)
+            scaled, tops = logged / logged.new_tensor(width), bonus.topk(size).indices
+            around = torch.cdist(scaled[tops], scaled).topk(size, largest=False).indices
+            agreed = bonus[around].median(1).values
+            paid = play.weights[0, seat] @ fields[seat](play.actions[seat])[0]
+            gain = agreed + paid - fields[seat](logged[None, tops])[0]
+            gain = gain - temperature[seat] * np.log(len(rows) / size)
+            gains.append((gain * (agreed > SIGMAS * misses.std())).max().clamp(min=0))
+        return torch.stack(gains)

@@ -1,5 +1,6 @@
 """Find out how a user's function wants to be called, and catch the usual mistakes in it."""
 
+import inspect
 import itertools
 import warnings
 from collections.abc import Callable
@@ -17,6 +18,21 @@ _BATCHES = (
     "float(x), .sum(-1) for .sum(), torch.where for if, torch functions for math, and "
     "torch.tensor(table)[s] for a list."
 )
+
+
+def check_function(name: str, function: Any, *arguments: str) -> None:
+    """Refuse what cannot be called with ``arguments``."""
+    wanted = f"{name} must be a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise TypeError(f"{wanted}, got {function!r}.")
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # compiled functions may have none
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise TypeError(f"{wanted}, but it takes {signature}.") from None
 
 
 def accepted_dtypes(name: str, call: Callable[[torch.dtype], Any]) -> list[torch.dtype]:
@@ -45,7 +61,7 @@ class UserFunction:
     function: Callable[..., Any]
     tail: tuple[int, ...]  # the axes of the result after the batch axes
     dtypes: tuple[torch.dtype, ...] = (torch.float32, torch.float64)
-    flat: bool = False  # it cannot broadcast, so it gets one flat batch
+    flat: bool = False  # it cannot broadcast, or edits its arguments, so it gets one flat copy
     arrays: bool = False  # it is written in NumPy, so it has no gradient
     home: torch.device | None = None  # the device of its constants, if that is not the CPU
 
@@ -55,7 +71,7 @@ class UserFunction:
         dtype = x.dtype if x.dtype in self.dtypes else self.dtypes[0]
         inputs = [s, x.to(dtype), y.to(dtype)]
         if self.flat:
-            inputs = _flatten(*inputs)
+            inputs = [tensor.clone() for tensor in _flatten(*inputs)]
         if self.home is not None:
             inputs = [tensor.to(self.home) for tensor in inputs]
         if self.arrays:
@@ -99,6 +115,8 @@ def _try(candidate: UserFunction, s: Tensor, x: Tensor, y: Tensor) -> None:
         whole = candidate(s, x.clone().requires_grad_(), y.clone().requires_grad_()).detach()
     rows, expected = _flatten(s, x, y), whole.reshape(-1, *candidate.tail)
     trials = [(candidate(*rows), expected), (candidate(s[:1], x[:1], y[:1]), whole[:1])]
+    trials.append((candidate(s, x[:, :1], y), whole[:, :1]))
+    trials.append((candidate(s, x, y[:, :, :1]), whole[:, :, :1]))
     for index in (slice(0, 1), slice(-2, None), slice(5, None, 17)):
         trials.append((candidate(*(tensor[index] for tensor in rows)), expected[index]))
     finite = whole[whole.isfinite()]
@@ -124,7 +142,7 @@ def adopt(
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")  # conventions that do not fit are noisy
-                    _try(candidate, s, x.to(dtype), y.to(dtype))
+                    _try(candidate, s.clone(), x.to(dtype, copy=True), y.to(dtype, copy=True))
                 passed.append(dtype)
             except Exception as error:
                 failures.append(error)

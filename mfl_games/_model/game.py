@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from mfl_games._model.calling import UserFunction, adopt, locate, require_finite
+from mfl_games._model.calling import UserFunction, adopt, check_function, locate, require_finite
 from mfl_games._model.errors import check_count, check_discount
 from mfl_games._model.priors import Prior, check_prior
 from mfl_games._model.randomness import make_generator, pick
@@ -69,9 +69,8 @@ class Game:
         successors: ArrayLike | None = None,
         start: int | None = None,
     ) -> None:
-        for name, function in (("reward", reward), ("transition", transition)):
-            if not callable(function):
-                raise TypeError(f"{name} must be a function of (s, x, y), got {function!r}.")
+        check_function("reward", reward, "s", "x", "y")
+        check_function("transition", transition, "s", "x", "y")
         states = check_count("states", states)
         check_size(states, dense=successors is None)
         live = _live_states(terminal, states)
@@ -97,8 +96,7 @@ class Game:
         cls, payoff: Callable[[Tensor, Tensor], Tensor], minimizer: Prior, maximizer: Prior
     ) -> "Game":
         """The game of one move with ``payoff(x, y) -> [...]``: one state, discount 0."""
-        if not callable(payoff):
-            raise TypeError(f"payoff must be a function of (x, y), got {payoff!r}.")
+        check_function("payoff", payoff, "x", "y")
         return cls(lambda s, x, y: payoff(x, y), _stay, 1, 0.0, minimizer, maximizer)
 
     @property

@@ -30,7 +30,14 @@ class Actor:
 
     def __init__(self, policy: Any, game: Game, seat: int) -> None:
         self.name, self.prior, self.states = SEATS[seat], game._priors[seat], game.states
+        if inspect.ismethod(policy) and policy.__name__ == "predict":
+            policy = policy.__self__
         if isinstance(policy, str | os.PathLike):
+            if os.fspath(policy).endswith(".zip"):
+                raise ValueError(
+                    f"{os.fspath(policy)} is no saved solution. If it is a Stable-Baselines3 "
+                    "model, load it yourself, as in PPO.load(path): that runs its pickled code."
+                )
             tensors, record = storage.read(policy)
             require_same(record["fingerprint"], fingerprint(game), os.fspath(policy))
             policy = ParticlePolicy(

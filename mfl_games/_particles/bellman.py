@@ -11,6 +11,7 @@ from mfl_games._model.priors import Array
 from mfl_games._particles.bilinear import BilinearPayoff
 from mfl_games._particles.field import Kernel
 
+_FAR = 20  # widths from the origin at which an action space needs double precision
 _FEW = 6  # successors up to which a loop beats a matrix product
 
 
@@ -38,8 +39,11 @@ class _Advantage:
 
 
 def precision(game: Game, accuracy: float) -> torch.dtype:
-    """Single precision, unless its rounding of the reward would show at ``accuracy``."""
+    """Single precision, unless its rounding of the reward or of the actions would show."""
     rough = 3e-6 * max(map(abs, game._extremes)) > accuracy
+    for prior in game._priors:
+        low, high = prior._bounds()
+        rough |= bool((abs(low + high) > _FAR * (high - low)).any())
     usable = game._reward.dtypes
     return usable[-1] if rough else usable[0]
 

@@ -2,11 +2,31 @@
 
 import numpy as np
 
+from mfl_games._model.game import SEATS
+from mfl_games._model.priors import Prior
 from mfl_games._run.solution import Solution
 from mfl_games._stage.base import Solver
 
+_FAR = 30  # standard deviations of a prior
 
-def advice(solution: Solution, solver: Solver, stopped: str | None, spent: bool) -> str:
+
+def _runaway(solution: Solution, priors: tuple[Prior, Prior]) -> str | None:
+    """The seat, if any, whose actions have left its prior far behind."""
+    for seat, prior in zip(SEATS, priors, strict=True):
+        policy, (low, high) = getattr(solution, seat), prior._bounds(_FAR)
+        outside = ((policy.actions < low) | (policy.actions > high)).any(-1)
+        if not prior._bounded and (policy.weights * outside).sum(1).max() > 0.5:
+            return seat
+    return None
+
+
+def advice(
+    solution: Solution,
+    solver: Solver,
+    priors: tuple[Prior, Prior],
+    stopped: str | None,
+    spent: bool,
+) -> str:
     """``stopped`` is why the run was ended from outside; ``spent``, that its sweeps ran out."""
     gaps = np.delete(solution.gap, solution.unvisited)
     if gaps.max() <= solution.tol:
@@ -18,8 +38,14 @@ def advice(solution: Solution, solver: Solver, stopped: str | None, spent: bool)
     if stopped is not None:
         remedy = f"The solve ended early: {stopped}. Go on with start=solution."
     elif solution.estimated:
+        remedy = "This estimate includes the regression error: collect more transitions, " + (
+            "in the unvisited states too." if solution.unvisited else "or raise tol."
+        )
+    elif seat := _runaway(solution, priors):
         remedy = (
-            "This estimate includes the regression error: collect more transitions, or raise tol."
+            f"The {seat}'s actions ran over {_FAR} standard deviations from its prior, so the "
+            "payoff may outgrow the KL term and the value be infinite. Bound the actions with "
+            "mg.Box, or raise the temperature."
         )
     elif solver._remedy is not None:
         remedy = solver._remedy

@@ -116,10 +116,10 @@ def solve(
             solution, spent = plan.finish(backup, run, earlier)
     if checkpoint is not None:
         solution.save(checkpoint)
-    for message in backup.coverage:
+    for message in backup.coverage():
         warnings.warn(message, CoverageWarning, stacklevel=2)
     if not solution.converged:
-        message = advice(solution, plan.solver, run.stopped, spent)
+        message = advice(solution, plan.solver, problem._priors, run.stopped, spent)
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return solution
 

@@ -126,11 +126,15 @@ def test_play_plot_and_export(pursuit_solution):
         ("plot broken.py", "not a saved solution"),
         ("plot saved --out saved", "would replace"),
         ("plot saved --state 9", "limit of 4"),
+        ("play pursuit prior --out film.mp4", "must end in .gif"),
+        ("evaluate pursuit late.py:policy", "late.py, line 4: ZeroDivisionError"),
     ],
 )
 def test_mistakes_get_a_message_and_exit_with_2(line, message):
     Path("broken.py").write_text("import math\ngame = undefined\n")
-    Path("late.py").write_text("def build():\n    return undefined\n")
+    Path("late.py").write_text(
+        "def build():\n    return undefined\ndef policy(s):\n    return 1 / 0\n"
+    )
     result = run(line, code=2)
     assert message in result.stderr
     assert "Traceback" not in result.output

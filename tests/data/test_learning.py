@@ -80,6 +80,40 @@ def test_a_log_with_a_blind_spot_warns_and_widens_its_error(kept):
     ).all()
 
 
+def one_shot_log(payoff, x, y):
+    box, state = mg.Box([0] * x.shape[1], 1), np.zeros(len(x), dtype=int)
+    return mg.Dataset(state, x, y, payoff(x, y), state, discount=0, minimizer=box, maximizer=box)
+
+
+def hiding(x, y):
+    return (y * (1 - np.exp(-((x - y) ** 2) / 0.045)))[:, 0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_error_covers_the_misfit_of_a_log_without_noise(seed):
+    data = one_shot_log(hiding, *np.random.default_rng(seed).random((2, 20_000, 1)))
+    solution = mg.solve(data, temperature=0.02, seed=seed)
+    game = games.on_a_line(
+        lambda x, y: y * (1 - (-((x - y) ** 2) / 0.045).exp()), data.minimizer, data.maximizer
+    )
+    assert abs(solution.value - reference.solve(game, 0.02).value) <= solution.error < 0.01
+
+
+def test_policies_that_play_where_the_log_is_thin_are_not_passed():
+    data = one_shot_log(hiding, *np.random.default_rng(2).beta(3, 3, (2, 20_000, 1)))
+    with pytest.warns(mg.CoverageWarning, match="few transitions"):
+        assert not mg.solve(data, temperature=0.02).converged
+
+
+def test_a_bonus_that_the_log_shows_and_the_fit_misses_counts_in_the_gap():
+    def payoff(x, y):
+        bonus = 2 * (np.abs(y - 0.3).max(-1) < 0.1)
+        return ((x - 0.5) * (y - 0.5)).sum(-1) + bonus
+
+    data = one_shot_log(payoff, *np.random.default_rng(0).random((2, 20_000, 4)))
+    assert mg.solve(data, temperature=0.02, q=mg.NeuralQ(steps=100)).gap[0] > 1
+
+
 class Observed(BaseParallelWrapper):
     def __init__(self, space, encode):
         super().__init__(PatrolEnv())

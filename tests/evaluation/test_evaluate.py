@@ -112,3 +112,10 @@ def test_cross_play():
 def test_policies_that_do_not_fit(policy, message):
     with pytest.raises(ValueError, match=message):
         mg.evaluate(GUESSING, policy, ENDS)
+
+
+def test_a_bound_predict_stands_for_its_policy():
+    game, _ = games.PLAIN["guessing"]
+    policy = mg.ParticlePolicy([[[-1.0], [1.0]]])
+    report = mg.evaluate(game, lambda state: [0.0], policy.predict)
+    assert report.exploitability[0] == pytest.approx(0, abs=1e-6)

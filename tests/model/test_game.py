@@ -41,6 +41,7 @@ def plain_form():
         pytest.param(lambda s, x, y: torch.cat([x, -y], -1).sum(-1) ** 2, id="no broadcast"),
         pytest.param(lambda s, x, y: (x[:, 0] - y[:, 0]) ** 2, id="flat batch"),
         pytest.param(lambda s, x, y: ((x - y) ** 2).squeeze(), id="squeeze"),
+        pytest.param(lambda s, x, y: (x.add_(1) - y.add_(1))[..., 0] ** 2, id="in place"),
     ],
 )
 def test_other_spellings_give_the_same_game(reward, plain_form):
@@ -71,9 +72,10 @@ def test_a_root_with_an_infinite_slope_on_the_edge():
     assert abs(solution.value[0]) <= solution.error[0]
 
 
-def test_a_wide_box(plain_form):
-    box = mg.Box(0, 1000)
-    game = mg.Game(lambda s, x, y: distance(s, x, y) / 500**2, even, 2, 0.9, box, box)
+@pytest.mark.parametrize(("low", "width"), [(0, 1000), (1e7, 2)])
+def test_a_wide_or_distant_box(plain_form, low, width):
+    box = mg.Box(low, low + width)
+    game = mg.Game(lambda s, x, y: distance(s, x, y) * (2 / width) ** 2, even, 2, 0.9, box, box)
     solution = mg.solve(game, temperature=0.05)
     assert (abs(solution.value - plain_form.value) <= solution.error + plain_form.error).all()
 
@@ -113,6 +115,17 @@ def test_the_callers_grad_mode_does_not_matter(context, q):
 def test_mistakes_are_named(keywords, message):
     with pytest.raises(ValueError, match=message):
         game_of(**keywords)
+
+
+def test_a_function_of_the_wrong_arguments():
+    with pytest.raises(TypeError, match=r"function of \(s, x, y\), but it takes \(x, y\)"):
+        game_of(lambda x, y: x * y)
+
+
+def test_a_payoff_that_outgrows_its_prior_is_named():
+    game = games.on_a_line(lambda x, y: (x - y) ** 2, mg.Gaussian(1), mg.Gaussian(1))
+    with pytest.warns(mg.ConvergenceWarning, match="maximizer's actions ran.*mg.Box"):
+        mg.solve(game)
 
 
 def test_a_nan_that_only_the_solve_meets_names_its_place():

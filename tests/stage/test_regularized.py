@@ -101,6 +101,23 @@ def test_a_payoff_of_high_rank_that_is_radial():
     assert abs(first.value - second.value) <= first.error + second.error
 
 
+@pytest.mark.parametrize(("dim", "width"), [(1, 3e-4), (2, 0.02), (4, 0.1), (6, 0.2)])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_narrow_well_that_no_particle_falls_into(dim, width, sign):
+    """The well is a cut parabola, so the Gibbs law in it is normal."""
+
+    def payoff(x, y):
+        own, other = (y, x) if sign > 0 else (x, y)
+        radius = (own - 0.37).square().sum(-1)
+        return sign * ((1 - radius / width**2).clamp(min=0) - 0.01 * radius) + 0.1 * other[..., 0]
+
+    box = mg.Box([0] * dim, 1)
+    solution = mg.solve(mg.Game.one_shot(payoff, box, box), temperature=0.02)
+    well = 1 + 0.01 * dim * np.log(np.pi * 0.02 / (width**-2 + 0.01))
+    other = 0.02 * np.log(np.expm1(-sign * 5) / (-sign * 5))
+    assert abs(solution.value[0] - sign * (well - other)) <= solution.error[0] < 0.01
+
+
 def test_a_payoff_with_jumps_is_solved_by_its_values():
     solution = mg.solve(games.SILENT_DUEL)
     assert abs(solution.value[0]) <= solution.error[0]  # the game is symmetric
