@@ -1,8 +1,7 @@
 """Ways to a plain equilibrium, on one family of games with one exact judge.
 
-The game is Townsend's, summed over ``dim`` coordinates. The judge uses that structure to find
-exact best responses; no solver is told of it. Each peer yields ``(seconds, policies, setting)``
-for rising effort, each time counting only that attempt.
+No solver is told that the game is a sum. Each peer yields ``(seconds, policies, setting)`` for
+rising effort, each time counting only that attempt.
 """
 
 import itertools
@@ -11,37 +10,10 @@ import time
 import nashpy
 import numpy as np
 import scipy.optimize
-import torch
 
 import mfl_games as mg
 from agents.self_play import self_play
-
-LOW, HIGH = (-2.5, -2.25), (1.75, 2.5)
-
-
-def townsend(x, y, lib=np):
-    return -(lib.cos((y - 0.1) * x) ** 2) - y * lib.sin(3 * y + x)
-
-
-def game_of(dim):
-    boxes = (mg.Box([low] * dim, high) for low, high in zip(LOW, HIGH, strict=True))
-    return mg.Game.one_shot(lambda x, y: townsend(x, y, torch).sum(-1), *boxes)
-
-
-def exploitability(x, p, y, q):
-    """Per dimension, for atoms ``[n, dim]`` and their weights."""
-    lines = [np.linspace(low, high, 4001) for low, high in zip(LOW, HIGH, strict=True)]
-    upper = [(p @ townsend(axis[:, None], lines[1])).max() for axis in x.T]
-    lower = [(townsend(lines[0][:, None], axis) @ q).min() for axis in y.T]
-    return float(np.mean(upper) - np.mean(lower))
-
-
-def _atoms(solution):
-    return [
-        part[0]
-        for policy in (solution.minimizer, solution.maximizer)
-        for part in (policy.actions, policy.weights)
-    ]
+from scripts.townsend import HIGH, LOW, atoms, exploitability, game_of, townsend
 
 
 def _linear_program(x, y):
@@ -53,7 +25,7 @@ def _linear_program(x, y):
 def ours(dim, target):
     game, began = game_of(dim), time.perf_counter()
     solution = mg.solve(game, temperature=0, tol=target * dim)
-    yield time.perf_counter() - began, _atoms(solution), "defaults"
+    yield time.perf_counter() - began, atoms(solution), "defaults"
 
 
 def grid(dim, target):
@@ -106,7 +78,7 @@ def published(dim, target):
         )
         yield (
             time.perf_counter() - began,
-            _atoms(solution),
+            atoms(solution),
             f"{kind.__name__}, rate {rate}, temperature {temperature}",
         )
 

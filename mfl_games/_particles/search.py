@@ -47,6 +47,18 @@ class Search:
         cube, costs = _lowest(cube, costs, cube.shape[1])
         return self._actions(cube), costs
 
+    def nearby(self, known: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The same from one short descent, which starts at each known action and a few others.
+
+        It is far cheaper than ``cheapest`` and its minima differ more, but it is not global.
+        """
+        cube = sobol(generator, len(known), 1024, self.prior._freedom)
+        cube = _lowest(cube, self._cost(cube), 24)[0]
+        cube = torch.cat([self.prior._to_cube(known, self.reach).clamp(0, 1), cube], 1)
+        cube, costs, _ = self._descend(cube, torch.full_like(cube, 0.02), 16)
+        cube, costs = _lowest(cube, costs, cube.shape[1])
+        return self._actions(cube), costs
+
     def _actions(self, cube: Tensor) -> Tensor:
         return self.prior._from_cube(cube, self.reach)
 

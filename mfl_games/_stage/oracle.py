@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._model.randomness import resample, take
-from mfl_games._particles.search import QUICK, THOROUGH, Effort, Search
+from mfl_games._particles.search import GRID_DIM, QUICK, THOROUGH, Effort, Search
 from mfl_games._particles.table import Pair, Payoff
 from mfl_games._stage.base import SEAT_SHARE, Certificate, Goal, Play, Solver
 from mfl_games._stage.matrix import Array, solve_matrix
@@ -46,8 +46,12 @@ class Oracle(Solver):
 
     def _improve(self, payoff: Payoff, play: Play, goal: Goal, generator: Generator) -> Play:
         solved = solve_atoms(payoff, play.states, play.actions)
-        responses, regret = respond(payoff, solved, QUICK, generator)
-        settled = regret.amax(1) <= SEAT_SHARE * goal.tol / 2
+        gridded = max(prior._freedom for prior in payoff.priors) <= GRID_DIM
+        for effort in (QUICK,) if gridded else (None, QUICK):
+            responses, regret = respond(payoff, solved, effort, generator)
+            settled = regret.amax(1) <= SEAT_SHARE * goal.tol / 2
+            if not settled.all():
+                break
         full = solved.support >= _MOST - QUICK.kept * 2
         solved = replace(solved, gap=regret.sum(1), settled=settled | full)
         return solved if solved.settled.all() else _extend(solved, responses)
@@ -74,15 +78,18 @@ def solve_atoms(
 
 
 def respond(
-    payoff: Payoff, play: Play, effort: Effort, generator: Generator
+    payoff: Payoff, play: Play, effort: Effort | None, generator: Generator
 ) -> tuple[Pair, Tensor]:
-    """Both seats' best responses, and each seat's regret ``[states, 2]`` against the other's."""
+    """Both seats' best responses, and each seat's regret ``[states, 2]`` against the other's.
+
+    Without an ``effort`` the search is only local.
+    """
     used = play.heaviest(play.support)
     atoms, weights = used.actions, used.weights
     fields = payoff.fields(play.states, atoms, weights)
     (x, lowest), (y, highest) = (
-        Search(fields[seat], payoff.priors[seat]).cheapest(atoms[seat], effort, generator)
-        for seat in (0, 1)
+        search.cheapest(own, effort, generator) if effort else search.nearby(own, generator)
+        for search, own in zip(map(Search, fields, payoff.priors), atoms, strict=True)
     )
     value = (weights[:, 0] * fields[0](atoms[0])).sum(-1)
     return (x, y), torch.stack([-highest[:, 0] - value, value - lowest[:, 0]], 1)
@@ -103,7 +110,8 @@ def _candidates(states: Tensor, actions: Pair) -> Play:
 
 def _extend(play: Play, responses: Pair) -> Play:
     """The same mixtures, with the responses at weight 0 and the stalest unused atoms gone."""
-    count = min(response.shape[1] for response in responses)
+    spare = max(_MOST - play.support, QUICK.kept)
+    count = min(spare, *(response.shape[1] for response in responses))
     room = min(_MOST, 96 + 6 * play.support) - count
     kept = play.heaviest(room)
     atoms, weights = kept.actions, kept.weights

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import mfl_games as mg
 from mfl_games._stage.matrix import solve_large_matrix, solve_matrix
-from scripts import games
+from scripts import games, townsend
 
 KNOWN = {**games.PLAIN, "polynomial": games.polynomial()}
 
@@ -44,3 +44,11 @@ def test_matrix_games_have_no_profitable_deviation(rows, columns, seed, size):
     matrix = size * np.random.default_rng(seed).normal(size=(rows, columns))
     for p, q in (solve_matrix(matrix), solve_large_matrix(matrix)):
         assert (p @ matrix).max() - (matrix @ q).min() < 1e-7 * size
+
+
+@pytest.mark.parametrize("dim", [3, 5])
+def test_a_sum_of_known_games_in_many_dimensions(dim):
+    solution = mg.solve(townsend.game_of(dim), temperature=0, solver=mg.AG(steps=20))
+    assert solution.converged
+    assert abs(solution.value[0] - dim * games.PLAIN["townsend"][1]) <= solution.error[0] + 1e-5
+    assert dim * townsend.exploitability(*townsend.atoms(solution)) <= 1.5 * solution.tol

@@ -1,0 +1,33 @@
+"""Townsend's game summed over coordinates, and a judge that uses the sum for exact responses."""
+
+import numpy as np
+import torch
+
+import mfl_games as mg
+
+LOW, HIGH = (-2.5, -2.25), (1.75, 2.5)
+
+
+def townsend(x, y, lib=np):
+    return -(lib.cos((y - 0.1) * x) ** 2) - y * lib.sin(3 * y + x)
+
+
+def game_of(dim):
+    boxes = (mg.Box([low] * dim, high) for low, high in zip(LOW, HIGH, strict=True))
+    return mg.Game.one_shot(lambda x, y: townsend(x, y, torch).sum(-1), *boxes)
+
+
+def exploitability(x, p, y, q):
+    """Per dimension, for atoms ``[n, dim]`` and their weights."""
+    lines = [np.linspace(low, high, 4001) for low, high in zip(LOW, HIGH, strict=True)]
+    upper = [(p @ townsend(axis[:, None], lines[1])).max() for axis in x.T]
+    lower = [(townsend(lines[0][:, None], axis) @ q).min() for axis in y.T]
+    return float(np.mean(upper) - np.mean(lower))
+
+
+def atoms(solution):
+    return [
+        part[0]
+        for policy in (solution.minimizer, solution.maximizer)
+        for part in (policy.actions, policy.weights)
+    ]
