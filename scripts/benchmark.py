@@ -6,6 +6,7 @@ import multiprocessing
 import resource
 import warnings
 
+from joblib.externals.loky import get_reusable_executor
 from matplotlib.figure import Figure
 
 import mfl_games as mg
@@ -13,13 +14,15 @@ from scripts import peers, workloads
 from scripts.pages import DOCS, fill, table
 
 PAGE = "performance.md"
-TARGET, PATIENCE, DIMS = 0.01, 10, (1, 2, 3, 4, 8)
+TARGET, PATIENCE, DIMS = 0.01, 20, (1, 2, 3, 4, 8)
 
 
 def _measured(function, arguments):
     warnings.simplefilter("ignore")
     mg.solve(mg.make_game("sigmoid"))  # first calls load code
-    return function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+    result = function(*arguments)
+    get_reusable_executor().shutdown()  # or this process would wait for idle workers to expire
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
 
 
 def alone(function, *arguments):

@@ -161,12 +161,12 @@ def rates():
         run = list(mean_field.averaged_gradient(WARM, steps[-1], exponent))
         gaps = np.array([mean_field.gap(*run[k - 1], WARM) for k in steps])
         axes[0].loglog(steps, gaps, label=f"r = {exponent}")
-        late = (steps > 1000) & (steps < 10_000)
+        falling = (steps > 100) & (steps < 1500)  # above the floor that the step size sets
         rows.append(
             [
                 f"AG's gap against steps k, r = {exponent}",
                 "at most " + ("1 / k" if exponent else "log k / k"),
-                f"k^{slope(np.log(steps[late]), gaps[late]):.1f}",
+                f"k^{slope(np.log(steps[falling]), gaps[falling]):.1f}",
             ]
         )
     axes[0].loglog(steps, 10 / steps, "k:", label="1 / k")
@@ -193,7 +193,7 @@ def rates():
     rows.append(
         [
             "AG's W1 against particles N",
-            "N^-0.5 (for the squared bias)",
+            "N^-0.25, for the bias alone",
             f"N^{slope(np.log(counts), errors):.2f}",
         ]
     )
