@@ -61,7 +61,7 @@ def _reach(prior: Prior, policy: ParticlePolicy, reach: float) -> float:
 
 
 def _method(game: Game, reaches: list[float], sampled: list[bool]) -> str:
-    notes = []
+    notes = ["This is the plain game: only a solution at temperature 0 aims to be unexploitable."]
     for seat, prior, reach, drawn in zip(SEATS, game._priors, reaches, sampled, strict=True):
         how = "a refined grid" if prior._freedom <= GRID_DIM else "many-start annealed particles"
         far = f", within {reach:.3g} standard deviations of its unbounded prior's mean" * (
