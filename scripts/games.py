@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 import mfl_games as mg
+from scripts import townsend
 
 PAPER_VALUE = 0.8815260380  # of the built-in sigmoid game at temperature 0.01
 
@@ -38,14 +39,7 @@ PLAIN = {
         on_a_line(lambda x, y: _well(x) - 10 * x * y - _well(y), mg.Box(-4, 4), mg.Box(-4, 4)),
         0.0,
     ),
-    "townsend": (
-        on_a_line(
-            lambda x, y: -(torch.cos((y - 0.1) * x) ** 2) - y * torch.sin(3 * y + x),
-            mg.Box(-2.5, 1.75),
-            mg.Box(-2.25, 2.5),
-        ),
-        -0.558114,
-    ),
+    "townsend": (townsend.game_of(1), -0.558114),
     "nie-yang-zhou": (mg.Game.one_shot(_cyclic, mg.Simplex(3), mg.Simplex(3)), -1 / 9),
 }
 
