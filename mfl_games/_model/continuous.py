@@ -1,6 +1,6 @@
 """A two-player zero-sum Markov game whose state is a vector."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -9,9 +9,9 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._model.calling import check_function
-from mfl_games._model.errors import NonFiniteInputError, check_number, settle
+from mfl_games._model.errors import NonFiniteInputError, check_count, check_number, settle
 from mfl_games._model.model import reward_range
-from mfl_games._model.priors import Prior, check_prior
+from mfl_games._model.priors import Box, Prior, check_prior
 from mfl_games._model.randomness import make_generator
 
 _SAMPLES = 8192  # states and actions that give the reward's range
@@ -76,6 +76,8 @@ class ContinuousGame:
         maximizer: The prior of ``y``.
         noise: The prior of ``w``, which is drawn anew at each step.
         terminal: ``s -> [...]``, true where the game is over. Such a state is worth 0.
+        periodic: Axes of a ``Box`` of states that wrap around, as angles do. The box's width is
+            the period, and next states are brought back into it.
     """
 
     reward: Callable[..., Any] = field(repr=False)
@@ -87,6 +89,7 @@ class ContinuousGame:
     noise: Prior | None = None
     _: KW_ONLY
     terminal: Callable[..., Any] | None = field(default=None, repr=False)
+    periodic: Sequence[int] = ()
     rules: dict[str, _Rule] = field(init=False, repr=False)
     extremes: tuple[float, float] = field(init=False, repr=False)
 
@@ -95,6 +98,7 @@ class ContinuousGame:
             check_prior(name, getattr(self, name))
         if self.states.finite:
             raise ValueError("states must be continuous. For finitely many, use mg.Game.")
+        settle(self, periodic=_periodic_axes(self.periodic, self.states))
         check_function("reward", self.reward, "s", "x", "y")
         check_function("dynamics", self.dynamics, *"sxyw"[: 4 if self.noise else 3])
         generator = make_generator(0)
@@ -113,7 +117,7 @@ class ContinuousGame:
             rewards = self.step(
                 s[live], x[live], y[live], self.draw_noise(generator, int(live.sum()))
             )[0]
-        extremes = rewards.min().item(), rewards.max().item()
+        extremes = reward_extremes(rewards, self.terminal is not None)
         settle(self, discount=check_fitted_discount(self.discount), extremes=extremes)
 
     @property
@@ -122,8 +126,24 @@ class ContinuousGame:
 
     @property
     def scale(self) -> float:
-        """The range of the reward over sampled states and actions, over ``1 - discount``."""
+        """The range of the reward over sampled states and actions, over ``1 - discount``.
+
+        If the game can end, the range includes 0.
+        """
         return reward_range(*self.extremes) / (1 - self.discount)
+
+    @property
+    def periods(self) -> Tensor:
+        """``[ds]``, 0 for an axis that does not wrap."""
+        low, high = self.states.bounds()
+        return torch.from_numpy((high - low) * np.isin(range(len(low)), self.periodic))
+
+    def wrapped(self, s: Tensor) -> Tensor:
+        return _wrapped(s, torch.from_numpy(self.states.bounds()[0]), self.periods)
+
+    def shortest(self, change: Tensor) -> Tensor:
+        """A difference of states, the short way round."""
+        return _wrapped(change, -self.periods / 2, self.periods)
 
     def draw_noise(self, generator: Generator, *shape: int) -> Tensor:
         if self.noise is None:
@@ -158,8 +178,36 @@ class ContinuousGame:
                     f"{name} is not finite in the state {state}, at x = {first} and y = {second}. "
                     "Guard the log, root or division that causes it, or keep the state bounded."
                 )
-        following = following.reshape(*batch, -1)
+        following = (self.wrapped(following) if self.periodic else following).reshape(*batch, -1)
         return rewards.reshape(batch), following, self.is_over(following)
+
+
+def reward_extremes(rewards: Tensor, ends: bool) -> tuple[float, float]:
+    """A game that is over pays 0 for ever, so if it can end, that is one of its rewards."""
+    low, high = rewards.min().item(), rewards.max().item()
+    return (min(low, 0.0), max(high, 0.0)) if ends else (low, high)
+
+
+def _wrapped(s: Tensor, low: Tensor, periods: Tensor) -> Tensor:
+    turns = ((s.detach() - low) / periods.where(periods > 0, 1.0)).floor()
+    return s - periods * turns
+
+
+def _periodic_axes(given: Any, states: Prior) -> tuple[int, ...]:
+    if given is None:
+        return ()
+    if np.ndim(given) != 1:
+        raise TypeError(f"periodic must be a list of state axes, such as [0]; got {given!r}.")
+    if len(given) and not isinstance(states, Box):
+        raise ValueError(
+            f"periodic needs a Box of states, whose width is the period; got {states!r}."
+        )
+    axes = [check_count("A periodic axis", axis, least=0) for axis in given]
+    if len(set(axes)) < len(axes) or max(axes, default=0) >= states.dim:
+        raise ValueError(
+            f"periodic is {axes}, but must name state axes from 0 to {states.dim - 1}, each once."
+        )
+    return tuple(sorted(axes))
 
 
 def check_fitted_discount(value: Any) -> float:
