@@ -22,6 +22,8 @@ def new_layers(sizes: Sequence[int], generator: Generator, *copies: int) -> list
 
 
 def linear(inputs: Tensor, layer: Tensor) -> Tensor:
+    if inputs.ndim == layer.ndim == 2:  # one pass over the outputs in place of two
+        return torch.addmm(layer[-1], inputs, layer[:-1])
     return inputs @ layer[..., :-1, :] + layer[..., -1:, :]
 
 
@@ -51,7 +53,11 @@ class Soap:
     On these regressions it ends with a tenth of Adam's error. PyTorch has no such optimizer.
     """
 
-    def __init__(self, matrices: Sequence[Tensor]) -> None:
+    def __init__(
+        self, matrices: Sequence[Tensor], momentum: float = _MOMENTUM, paces: Sequence[float] = ()
+    ) -> None:
+        """``paces`` multiply the rate, one for each matrix."""
+        self.momentum, self.paces = momentum, paces or [1.0] * len(matrices)
         self.matrices = [matrix.requires_grad_() for matrix in matrices]
         self.moments, self.steps = [_Moments(matrix.detach()) for matrix in matrices], 0
 
@@ -60,13 +66,14 @@ class Soap:
         gradients = torch.autograd.grad(loss, self.matrices, materialize_grads=True)
         self.steps += 1
         rate *= min(1, self.steps / _WARM_UP) * (1 - _MEMORY**self.steps) ** 0.5
-        for matrix, gradient, moments in zip(self.matrices, gradients, self.moments, strict=True):
+        parts = zip(self.matrices, gradients, self.moments, self.paces, strict=True)
+        for matrix, gradient, moments, pace in parts:
             moments.scatters[0].lerp_(gradient @ gradient.mT, 1 - _MEMORY)
             moments.scatters[1].lerp_(gradient.mT @ gradient, 1 - _MEMORY)
             if self.steps < _REFRESH or self.steps % _REFRESH == 0:
                 moments.turn()
             left, right = moments.axes
-            moments.mean.lerp_(gradient, 1 - _MOMENTUM)
+            moments.mean.lerp_(gradient, 1 - self.momentum)
             moments.squares.lerp_((left.mT @ gradient @ right).square(), 1 - _MEMORY)
             step = (left.mT @ moments.mean @ right) / (moments.squares.sqrt() + 1e-20)
-            matrix.sub_(left @ step.clamp_(-1, 1) @ right.mT, alpha=rate)
+            matrix.sub_(left @ step.clamp_(-1, 1) @ right.mT, alpha=rate * pace)
