@@ -230,3 +230,45 @@ def tanh_network(seed=0):
         return ((hidden @ second.to(x)).tanh() @ last.to(x))[..., 0]
 
     return mg.Game.one_shot(payoff, mg.Box([-1] * 6, 1), mg.Box([-1] * 6, 1))
+
+
+def rock_paper_scissors(dim, seed=0):
+    """The game, its value, and both seats' probabilities: the stakes move with the state."""
+    rng = np.random.default_rng([seed, dim, 3])
+    waves, tilts, turn = torch.from_numpy(rng.normal(0, 1.5 / dim**0.5, (3, dim, max(dim, 4))))
+    push, heights = torch.from_numpy(rng.normal(0, 0.3, (2, 3, dim))), rng.normal(size=4)
+
+    def value(s):
+        return (torch.as_tensor(s) @ waves[:, :4] + 1).sin() @ torch.from_numpy(heights)
+
+    def stakes(s):
+        """Entry i is the stake of the pairing that leaves action i out."""
+        return 1 + 0.6 * (torch.as_tensor(s) @ tilts[:, :3]).tanh()
+
+    def dynamics(s, x, y):
+        return (0.6 * s + 0.3 * s @ turn[:, :dim] + push[0, x[..., 0]] + push[1, y[..., 0]]).tanh()
+
+    def reward(s, x, y):
+        stage = ((y - x + 1) % 3 - 1) * stakes(s).gather(-1, (-x - y) % 3)
+        return stage[..., 0] + value(s) - 0.9 * value(dynamics(s, x, y))
+
+    moves = mg.Discrete(3)
+    game = mg.ContinuousGame(reward, dynamics, mg.Box([-1] * dim, 1), 0.9, moves, moves)
+    return game, lambda s: value(s).numpy(), lambda s: (stakes(s) / stakes(s).sum(-1, True)).numpy()
+
+
+def far_prize(dim=1):
+    """Each step of a quarter costs the maximizer 0.1, and passing 4 pays it 100."""
+
+    def dynamics(s, x, y):
+        return s + torch.nn.functional.pad(y / 4, (0, dim - 1))
+
+    def reward(s, x, y):
+        return 100.0 * (dynamics(s, x, y)[..., 0] > 4) - 0.1 * y[..., 0].abs()
+
+    def value(s):
+        steps = np.floor(4 * (4 - s[:, 0])) + 1
+        return 100 * 0.95 ** (steps - 1) - 2 * (1 - 0.95**steps)
+
+    rules = reward, dynamics, mg.Box([0] * dim, 1), 0.95, _SIGNED, _SIGNED
+    return mg.ContinuousGame(*rules, terminal=lambda s: s[..., 0] > 4), value
