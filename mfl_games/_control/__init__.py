@@ -1,0 +1,1 @@
+"""Dynamic programming over continuous states, by networks or on a grid, for one seat or both."""

@@ -1,0 +1,69 @@
+"""V as a network."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import huber_loss, silu
+
+from mfl_games._control.encoding import Encoding, first_activation
+from mfl_games._networks.network import linear, new_layers
+
+_FIRST_GAIN = 0.05  # of the last layer, so that V starts nearly level
+_FORM_GAIN = 5.0  # makes the quadratic form learn about as fast as the layers
+_OUTLIER = 3.0  # units of error, beyond which the loss is linear (Huber)
+_RARE = 10.0  # times the errors' size is added to that, or a rare reward would be cut short
+
+
+@dataclass
+class ValueNetwork:
+    """``V = level + unit * (perceptron + quadratic form)``.
+
+    The form and a layer of products let V grow outside the data, so running away is not free.
+    """
+
+    encoding: Encoding
+    layers: list[Tensor]
+    form: Tensor  # [linear axes, linear axes]
+    form_gain: Tensor
+    level: Tensor
+    unit: Tensor
+
+    @classmethod
+    def new(
+        cls, encoding: Encoding, width: int, level: float, unit: float, generator: Generator
+    ) -> Self:
+        products, axes = max(1, width // 2), len(encoding.linear)
+        layers = new_layers([encoding.size, width, width], generator)
+        layers += new_layers([width + encoding.size, 2 * products], generator)
+        layers += new_layers([products + width, 1], generator)
+        layers[-1] *= _FIRST_GAIN
+        constants = encoding.middle.new_tensor([[_FORM_GAIN / max(1, axes)], [level], [unit]])
+        return cls(encoding, layers, layers[0].new_zeros(axes, axes), *constants)
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return [*self.layers, self.form]
+
+    def __call__(self, states: Tensor) -> Tensor:
+        rows = states.flatten(0, -2)
+        scores, inputs = self.encoding.scores(rows), self.encoding(rows)
+        hidden = silu(linear(first_activation(linear(inputs, self.layers[0])), self.layers[1]))
+        left, right = linear(torch.cat([hidden, inputs], 1), self.layers[2]).chunk(2, 1)
+        output = linear(torch.cat([left * right, hidden], 1), self.layers[3])[:, 0]
+        output = output + self.form_gain * ((scores @ self.form) * scores).sum(1)
+        return self.level + self.unit * output.reshape(states.shape[:-1])
+
+    def loss(self, states: Tensor, targets: Tensor, relevance: Tensor | float = 1.0) -> Tensor:
+        errors = relevance * (self(states) - targets) / self.unit
+        outlier = _OUTLIER + _RARE * float(errors.detach().square().mean().sqrt())
+        return huber_loss(errors, torch.zeros_like(errors), delta=outlier)
+
+    def rescale(self, level: Tensor, unit: Tensor) -> None:
+        """Take a new level and unit, and keep V as it is (PopArt; van Hasselt et al., 2016)."""
+        last, ratio = self.layers[-1].detach(), float(self.unit / unit)
+        last *= ratio
+        last[-1] += float((self.level - level) / unit)
+        self.form.detach().mul_(ratio)
+        self.level, self.unit = level, unit
