@@ -1,0 +1,124 @@
+"""Actor-critic training of particle networks: of both seats, or of one against a fixed policy."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from mfl_games._control.critic import Critic
+from mfl_games._control.flow import MOST_OPTIONS, Flow, Seat, Velocity, flow_loss, velocities
+from mfl_games._control.model import Strategy
+from mfl_games._control.particles import ParticleNetwork
+from mfl_games._control.stuck import is_stuck
+from mfl_games._control.table import tabulate
+from mfl_games._control.zoom import next_zoom
+from mfl_games._networks.network import Soap
+
+_RATE, _PACES = 1.5e-3, (5.0, 5.0, 1.0)  # and its factor for each layer
+_MOMENTUM = 0.5  # more lags behind the opponent, and the two spiral outward
+_HOT, _COLD, _QUENCH = 0.1, 0.003, 0.2  # the heat falls between them, and to 0 over the last share
+_PAIRS, _FEWEST, _MOST = 2048, 32, 256  # of particles in a step, and the states that hold them
+_RESTARTS = 0.3, 0.5  # when a seat that is stuck starts afresh
+_ZOOMING = 0.6  # the share of training in which the zoom adapts
+_AVERAGED_FROM = 0.85  # of training: earlier iterates are too poor to average
+_ANCHOR_SPEED = 0.5
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """MFL-AG, whose iterate k has weight ``k^exponent``, or without an exponent MFL-ABR."""
+
+    exponent: float | None = 3.0
+    moves: int = 1  # of the particles, for each step of the average or the anchor
+
+
+class Learner:
+    """``averages`` are the result: AG's average of the iterates, or ABR's anchors."""
+
+    def __init__(
+        self,
+        critic: Critic,
+        learning: Mapping[int, ParticleNetwork],
+        fixed: Mapping[int, Strategy],
+        dynamics: Dynamics,
+    ) -> None:
+        self.critic, self.learning, self.dynamics = critic, learning, dynamics
+        self.players = [{**fixed, **learning}[seat] for seat in (0, 1)]
+        self.flows = {s: Flow(p.chart, critic.temperature[s]) for s, p in learning.items()}
+        self.averages = {
+            seat: replace(player, layers=[layer.detach().clone() for layer in player.layers])
+            for seat, player in learning.items()
+        }
+        layers = [layer for player in learning.values() for layer in player.layers]
+        self.optimizer = Soap(layers, _MOMENTUM, _PACES * len(learning))
+        pairs = math.prod(min(player.count, MOST_OPTIONS) for player in learning.values())
+        self.batch = max(_FEWEST, min(_MOST, _PAIRS // pairs))
+        self.progress, self.averaged = math.inf, 0
+
+    def step(self, progress: float) -> None:
+        """``progress`` runs from 0 to 1 over the training, and the rates fall with it."""
+        self.critic.step(self.players, progress)
+        for flow in self.flows.values():
+            flow.heat = _HOT * (_COLD / _HOT) ** progress * min(1, (1 - progress) / _QUENCH)
+        if any(self.progress < moment <= progress for moment in _RESTARTS):
+            self._restart()
+        self.progress = progress
+        for _ in range(self.dynamics.moves):
+            self._move()
+        self._average()
+
+    def _move(self) -> None:
+        critic, generator = self.critic, self.critic.generator
+        rows = critic.some_rows(self.batch)
+        states, seats = critic.rollouts.states.flatten(0, 1)[rows], []
+        with torch.enable_grad():
+            kernels = {seat: player.kernels(states) for seat, player in self.learning.items()}
+        for seat, actions in enumerate(critic.rollouts.actions):
+            if seat in kernels:
+                seats.append(self.flows[seat].seat(kernels[seat], generator))
+            else:
+                seats.append(Seat.fixed(actions.flatten(0, 1)[rows]))
+        if self.dynamics.exponent is None:  # each seat responds to the other's anchor
+            x, y = (self.flows[s].seat(self.averages[s].kernels(states), generator) for s in (0, 1))
+            found = {0: self._velocities(states, [seats[0], y])[0]}
+            found[1] = self._velocities(states, [x, seats[1]])[1]
+        else:
+            found = self._velocities(states, seats)
+        with torch.enable_grad():
+            loss = torch.stack([flow_loss(seats[seat], found[seat]) for seat in found]).sum()
+        self.optimizer.descend(loss, _RATE * (1 - self.progress))
+        if self.progress < _ZOOMING:
+            for seat in found:
+                zoom = next_zoom(self.learning[seat], kernels[seat].detached(), found[seat].drift)
+                self.learning[seat].rezoom(zoom)
+                self.averages[seat].rezoom(zoom)
+
+    def _velocities(self, states: Tensor, seats: Sequence[Seat]) -> dict[int, Velocity]:
+        critic, model = self.critic, self.critic.model
+        noise = model.noise(critic.generator, len(states))
+
+        def q(x: Tensor, y: Tensor) -> Tensor:
+            spread = (slice(None), *[None] * (x.ndim - 2))
+            return model.q(critic.value, critic.discount, states[spread], x, y, noise[spread])
+
+        table = tabulate(q, (seats[0].side, seats[1].side), model.differentiable, critic.generator)
+        # With a temperature the draws are noisy, and looking ahead along noise biases the result.
+        foresight = 1 - self.progress if any(critic.temperature) else 1.0
+        return velocities(self.flows, seats, table, critic.relevance(states), foresight)
+
+    def _restart(self) -> None:
+        for seat, player in self.learning.items():
+            if not player.chart.finite and is_stuck(self.critic, self.players, seat):
+                player.scatter(self.critic.generator)
+                self.averages[seat].layers[-1].copy_(player.layers[-1])
+
+    def _average(self) -> None:
+        share, exponent = _ANCHOR_SPEED, self.dynamics.exponent
+        if exponent is not None:
+            self.averaged = self.averaged + 1 if self.progress > _AVERAGED_FROM else 1
+            share = (exponent + 1) / (self.averaged + exponent)
+        for seat, player in self.learning.items():
+            for average, layer in zip(self.averages[seat].layers, player.layers, strict=True):
+                average.lerp_(layer, share)
