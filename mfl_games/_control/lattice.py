@@ -1,0 +1,99 @@
+"""A grid over the states, and a value and a policy that are stored at its nodes."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._model.randomness import pick, uniform
+
+_TABLE = 4097  # points at which an axis's density is summed
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """A periodic axis lists its first node again at the end, one period on."""
+
+    axes: list[Tensor]
+    periods: Tensor  # [ds], 0 for an axis that does not wrap
+    sizes: Tensor  # [ds], the distinct nodes of each axis
+
+    @classmethod
+    def covering(cls, boxes: Tensor, shares: tuple[float, ...], periods: Tensor, side: int) -> Self:
+        """Each of the nested ``boxes [j, 2, ds]`` gets its share of the ``side`` points an axis.
+
+        They lie evenly in the inner boxes, and ever further apart in the last.
+        """
+        axes = []
+        for period, ends in zip(periods, boxes.permute(2, 0, 1).numpy(), strict=True):
+            inner, (low, high) = ends[:-1], ends[-1]
+            middle, width = inner[-1].mean(), np.ptp(inner[-1])
+            even = np.linspace(
+                np.arcsinh((low - middle) / width), np.arcsinh((high - middle) / width), _TABLE
+            )
+            table = np.unique(np.append(middle + width * np.sinh(even[1:-1]), ends))
+            ranks = [np.interp(table, box, (0, 1)) for box in inner]
+            ranks.append(np.interp(np.arcsinh((table - middle) / width), even[[0, -1]], (0, 1)))
+            nodes = np.interp(np.linspace(0, 1, side), np.dot(shares, ranks), table)
+            axes.append(torch.from_numpy(np.linspace(low, high, side) if period else nodes))
+        return cls(axes, periods, side - (periods > 0).long())
+
+    @property
+    def dim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def nodes(self) -> Tensor:
+        distinct = [axis[:size] for axis, size in zip(self.axes, self.sizes.tolist(), strict=True)]
+        return torch.cartesian_prod(*distinct).reshape(-1, self.dim)
+
+    def corners(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """The nodes ``[..., 2^ds]`` around each state and their weights. Outside, the nearest."""
+        numbers = torch.zeros_like(states[..., :1], dtype=torch.long)
+        weights = torch.ones_like(states[..., :1])
+        for i, axis in enumerate(self.axes):
+            place, period, size = states[..., i : i + 1], self.periods[i], self.sizes[i]
+            place = place - period * ((place - axis[0]) / (period + (period == 0))).floor()
+            cell = torch.searchsorted(axis[1:-1], place)
+            start = axis[cell]
+            share = ((place - start) / (axis[cell + 1] - start)).clamp(0, 1)
+            numbers = torch.cat([numbers * size + cell, numbers * size + (cell + 1) % size], -1)
+            weights = torch.cat([weights * (1 - share), weights * share], -1)
+        return numbers, weights
+
+    def nearest(self, states: Tensor) -> Tensor:
+        numbers, weights = self.corners(states)
+        return numbers.gather(1, weights.argmax(1, True))[:, 0]
+
+
+@dataclass(frozen=True)
+class GridValue:
+    lattice: Lattice
+    values: Tensor  # [nodes]
+
+    def __call__(self, states: Tensor) -> Tensor:
+        numbers, weights = self.lattice.corners(states)
+        return (self.values[numbers] * weights).sum(-1)
+
+
+@dataclass(frozen=True)
+class GridPolicy:
+    """It draws a corner of the state's cell by its weight, and plays that node's mixture."""
+
+    lattice: Lattice
+    actions: Tensor  # [nodes, k, d]
+    weights: Tensor  # [nodes, k]
+    log_mass: Tensor  # [k], the prior mass that each action stands for
+
+    def atoms(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        numbers, shares = self.lattice.corners(states)
+        weights = shares[..., None] * self.weights[numbers]
+        return self.actions[numbers].flatten(1, 2), weights.flatten(1)
+
+    def act(self, states: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        numbers, shares = self.lattice.corners(states)
+        node = numbers.gather(1, pick(shares, uniform(generator, len(states), 1)))[:, 0]
+        atom = pick(self.weights[node].double(), uniform(generator, len(states), 1))[:, 0]
+        return self.actions[node, atom], self.weights[node, atom].log() - self.log_mass[atom]
