@@ -5,28 +5,30 @@ than they are.
 """
 
 import math
+import time
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
-from mfl_games._attackers import fitted
+from mfl_games._attackers.foreign import STEPS, attackers, described
 from mfl_games._envs.playing import horizon
 from mfl_games._envs.rules import VectorRules
 from mfl_games._evaluation.report import Exploit, Report
 from mfl_games._model.continuous import ContinuousGame
 from mfl_games._model.priors import REACH, Array
-from mfl_games._model.randomness import make_generator
 from mfl_games._policies.vector_actor import VectorActor
+from mfl_games._runtime.clock import part_way
 
-_EPISODES, _CHOOSING = 1500, 300  # that score a pairing, and that choose one
+_EPISODES, _CHOOSING = 3000, 0.2  # that score a pairing, and the share of them that chooses one
 _BATCHES = 30  # among which they are split
 _THINNING = 0.7  # episodes fall off as this power of the discount, which keeps the variance small
 _TAIL = 1e-4  # the weight of a reward from which the rest is left unplayed
+_SCORING, _TRAINING = 0.08, 0.65  # of the time: for one score, and of a seat's, for its attackers
 _METHOD = (
-    "Each attacker is a Q function fitted to {steps:,} transitions, and was scored on fresh "
-    "episodes from the prior of the states. That gives only a lower bound on exploitability."
+    "The attacker is the best of {attackers}, and was scored on fresh episodes from the prior of "
+    "the states. That gives only a lower bound on exploitability."
 )
 
 
@@ -35,7 +37,7 @@ def _scores(game: ContinuousGame, actors: Sequence[VectorActor], count: int, see
 
     Ever fewer episodes go on to the late steps, and they count for more.
     """
-    rules, size = VectorRules(game), count // _BATCHES
+    rules, size = VectorRules(game), max(1, count // _BATCHES)
     luck, rng = np.random.default_rng([seed, 0]), np.random.default_rng([seed, 1])
     first = states = rules.first(size * _BATCHES, luck)
     totals, going = np.zeros(_BATCHES), np.ones(len(first), dtype=bool)
@@ -55,45 +57,72 @@ def _error(scores: Array) -> float:
     return float(scores.std(ddof=1) / math.sqrt(len(scores)))
 
 
-def _attacker(
-    game: ContinuousGame, seat: int, opponent: VectorActor, steps: int, seed: int, reach: float
-) -> Any:
-    rng = np.random.default_rng([seed, 2])
-    with torch.inference_mode(False):
-        return fitted.train(
-            game, seat, lambda s: opponent(s, rng), steps, reach, make_generator(seed, seat)
-        )
+@dataclass(frozen=True)
+class Judging:
+    game: ContinuousGame
+    seed: int
+    reach: float
+    deadline: float  # wall time
+
+    def episodes(self, actors: Sequence[VectorActor]) -> int:
+        """As many as a score has time for, since a user's policy may be slow."""
+        if self.deadline == math.inf:
+            return _EPISODES
+        rng = np.random.default_rng(0)
+        states, began = VectorRules(self.game).first(4 * _BATCHES, rng), time.time()
+        for actor in actors:
+            actor(states, rng)
+        each = (time.time() - began) / len(states) / (1 - self.game.discount**_THINNING)
+        return int(min(_EPISODES, _SCORING * (self.deadline - began) / max(each, 1e-9)))
+
+    def pairing(self, seat: int, policy: Any, opponent: VectorActor) -> list[VectorActor]:
+        own = VectorActor(policy, self.game, seat, self.reach)
+        return [opponent, own] if seat else [own, opponent]
+
+    def response(
+        self, seat: int, opponent: VectorActor, steps: int, episodes: int, deadline: float
+    ) -> Any:
+        """The best attacker, on episodes that play no part in its score."""
+        training, choosing = part_way(deadline, _TRAINING), part_way(deadline, (1 + _TRAINING) / 2)
+        found = attackers(self.game, seat, opponent, steps, self.seed, self.reach, training)
+        gains = []
+        for policy in found:
+            if time.time() < choosing:
+                pair, count = self.pairing(seat, policy, opponent), round(_CHOOSING * episodes)
+                scores = _scores(self.game, pair, count, 2 * self.seed + 1)
+                gains.append((2 * seat - 1) * scores.mean())
+        return found[int(np.argmax(gains or [0]))]
+
+    def method(self, steps: int) -> str:
+        method = _METHOD.format(attackers=described(self.game, steps))
+        return method + " max_seconds may have cut the training short." * (self.deadline < math.inf)
 
 
-def evaluate(game: ContinuousGame, pair: Sequence[Any], seed: int, reach: float) -> Report:
-    actors = [VectorActor(policy, game, seat, reach) for seat, policy in enumerate(pair)]
-    together = _scores(game, actors, _EPISODES, 2 * seed)
-    pilot = _scores(game, actors, _CHOOSING, 2 * seed + 1)
+def evaluate(judging: Judging, pair: Sequence[Any]) -> Report:
+    game, seed = judging.game, 2 * judging.seed
+    actors = [VectorActor(policy, game, seat, judging.reach) for seat, policy in enumerate(pair)]
+    episodes = judging.episodes(actors)
+    together = _scores(game, actors, episodes, seed)
     responses, bounds = list(pair), [together, together]
     for seat in (0, 1):
-        response = _attacker(game, seat, actors[1 - seat], fitted.STEPS, seed, reach)
-        players = list(actors)
-        players[seat] = VectorActor(response, game, seat, reach)
-        if (2 * seat - 1) * (_scores(game, players, _CHOOSING, 2 * seed + 1) - pilot).mean() > 0:
-            responses[seat], bounds[seat] = response, _scores(game, players, _EPISODES, 2 * seed)
+        opponent, deadline = actors[1 - seat], part_way(judging.deadline, 1 / (2 - seat))
+        response = judging.response(seat, opponent, STEPS, episodes, deadline)
+        scores = _scores(game, judging.pairing(seat, response, opponent), episodes, seed)
+        if (2 * seat - 1) * (scores - together).mean() > 0:
+            responses[seat], bounds[seat] = response, scores
     noise = max(_error(bounds[1] - bounds[0]), _error(together))
     figures = np.array([together.mean(), bounds[0].mean(), bounds[1].mean(), noise])
     value, lower, upper, noises = figures[:, None]
-    method = _METHOD.format(steps=fitted.STEPS)
-    method += " noise is the larger standard error, of it or of value."
+    method = judging.method(STEPS) + " noise is the larger standard error, of it or of value."
     return Report(value, lower, upper, noises, responses[0], responses[1], method)
 
 
-def exploit(
-    game: ContinuousGame, opponent: Any, seat: int, steps: int | None, seed: int, reach: float
-) -> Exploit:
-    other, steps = VectorActor(opponent, game, 1 - seat, reach), steps or fitted.STEPS
-    policy = _attacker(game, seat, other, steps, seed, reach)
-    own = VectorActor(policy, game, seat, reach)
-    scores = _scores(game, [other, own] if seat else [own, other], _EPISODES, seed)
-    return Exploit(
-        float(scores.mean()), _error(scores), math.nan, policy, _METHOD.format(steps=steps)
-    )
+def exploit(judging: Judging, opponent: Any, seat: int, steps: int | None) -> Exploit:
+    other, steps = VectorActor(opponent, judging.game, 1 - seat, judging.reach), steps or STEPS
+    episodes = judging.episodes([other])
+    policy = judging.response(seat, other, steps, episodes, judging.deadline)
+    scores = _scores(judging.game, judging.pairing(seat, policy, other), episodes, 2 * judging.seed)
+    return Exploit(float(scores.mean()), _error(scores), math.nan, policy, judging.method(steps))
 
 
 def cross_values(

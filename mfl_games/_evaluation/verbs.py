@@ -1,6 +1,8 @@
 """``evaluate``, ``exploit`` and ``cross_play``."""
 
 import dataclasses
+import math
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -49,7 +51,7 @@ def evaluate(
         seed: Of all randomness.
         reach: In a ``Game``: how far deviations go on an unbounded prior, in standard deviations.
         n_jobs: In a ``Simulator``: 2 trains the two attackers side by side, through joblib.
-        max_seconds: In a ``Simulator``: for training and scoring together.
+        max_seconds: In a ``Simulator`` or ``ContinuousGame``: for training and scoring together.
         callback: In a ``Simulator``: gets the share of the work that is done; returns True to
             end the training.
     """
@@ -57,9 +59,11 @@ def evaluate(
     if isinstance(game, Simulator):
         trials = Trials(game, seed, n_jobs, max_seconds, callback)
         return attacked.evaluate(trials, (minimizer, maximizer))
-    _refuse_for_a_game(max_seconds=max_seconds, callback=callback)
+    _refuse_for_a_game(callback=callback)
     if isinstance(game, ContinuousGame):
-        return played.evaluate(game, (minimizer, maximizer), seed, reach)
+        judging = played.Judging(game, seed, reach, _deadline(max_seconds))
+        return played.evaluate(judging, (minimizer, maximizer))
+    _refuse_for_a_game(max_seconds=max_seconds)
     return searched.evaluate(_check_game(game), (minimizer, maximizer), seed, reach)
 
 
@@ -80,7 +84,8 @@ def exploit(
     What it gains is only a lower bound on exploitability. In a ``Game``, ``algorithm`` is
     ``"ppo"``, by default and for 200,000 steps, or ``"sac"``, for 30,000. In a ``Simulator`` it
     may also be ``"counting"``, is chosen to fit by default, and has the simulator's ``steps``.
-    The other arguments are those of ``evaluate``.
+    In a ``ContinuousGame``, ``steps`` are transitions in batches, 600,000 by default. The other
+    arguments are those of ``evaluate``.
     """
     index, seed = seat_index(seat), check_count("seed", seed, 0, 2**32 - 1)
     algorithm = None if algorithm is None else str(algorithm).lower()
@@ -91,15 +96,17 @@ def exploit(
         simulator = game if steps is None else dataclasses.replace(game, steps=steps)
         trials = Trials(simulator, seed, 1, max_seconds, callback)
         return attacked.exploit(trials, opponent, index, algorithm)
-    _refuse_for_a_game(max_seconds=max_seconds, callback=callback)
+    _refuse_for_a_game(callback=callback)
     reach = check_positive("reach", reach)
     if isinstance(game, ContinuousGame):
         if algorithm is not None:
             raise ValueError(
-                "A ContinuousGame has one attacker, so leave algorithm out. For another, use "
+                "A ContinuousGame has its own attackers, so leave algorithm out. For another, use "
                 "mg.Simulator(mg.parallel_env(game), game.discount)."
             )
-        return played.exploit(game, opponent, index, steps, seed, reach)
+        judging = played.Judging(game, seed, reach, _deadline(max_seconds))
+        return played.exploit(judging, opponent, index, steps)
+    _refuse_for_a_game(max_seconds=max_seconds)
     return searched.exploit(
         _check_game(game), opponent, index, algorithm or "ppo", steps, seed, reach
     )
@@ -122,6 +129,11 @@ def cross_play(
     if isinstance(game, ContinuousGame):
         return CrossPlay(tuple(entries), *played.cross_values(game, pairs, seed))
     return CrossPlay(tuple(entries), searched.cross_values(_check_game(game), pairs, seed))
+
+
+def _deadline(max_seconds: float | None) -> float:
+    limit = math.inf if max_seconds is None else check_positive("max_seconds", max_seconds)
+    return time.time() + limit
 
 
 def _check_game(game: Any) -> Game:

@@ -28,3 +28,8 @@ def until(deadline: float) -> Iterator[None]:
         pass
     finally:
         _DEADLINE.reset(token)
+
+
+def part_way(deadline: float, share: float) -> float:
+    """The wall time when ``share`` of the time until ``deadline`` will be over."""
+    return time.time() + share * (deadline - time.time())

@@ -1,0 +1,73 @@
+"""Attackers against any policy in a ``ContinuousGame``."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._attackers.grid import DRAWS, on_a_grid
+from mfl_games._attackers.responses import Attack, by_a_network, by_holding, new_seed
+from mfl_games._control.grid import suits_a_grid
+from mfl_games._control.known import KnownModel
+from mfl_games._control.policy import StateFormat, StatePolicy
+from mfl_games._model.continuous import ContinuousGame
+from mfl_games._model.errors import NonFiniteInputError
+from mfl_games._model.randomness import make_generator
+from mfl_games._policies.vector_actor import VectorActor
+from mfl_games._runtime.clock import check_time, part_way, until
+
+STEPS = 600_000  # transitions that a network trains on, by default
+_UPDATES, _ROLLOUTS = 600, (16, 512)  # as many as those allow, and the rollouts at a time
+_CHUNK = 256  # states that a user's policy gets between two looks at the clock
+
+
+@dataclass(frozen=True)
+class _AsStrategy:
+    actor: VectorActor
+
+    def act(self, states: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        rng, parts = np.random.default_rng(new_seed(generator)), []
+        for part in states.split(_CHUNK):
+            check_time()
+            parts.append(torch.tensor(self.actor(part.numpy(), rng), device="cpu"))
+        return torch.cat(parts), torch.zeros_like(states[:, 0])
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def attackers(
+    game: ContinuousGame,
+    seat: int,
+    opponent: VectorActor,
+    steps: int,
+    seed: int,
+    reach: float,
+    deadline: float,
+) -> list[StatePolicy]:
+    """The most promising comes first."""
+    model, other = KnownModel(game), getattr(opponent.policy, "strategy", None)
+    strategy: Any = other if hasattr(other, "act") else _AsStrategy(opponent)
+    attack = Attack(model, seat, strategy, (0, 0), make_generator(seed, seat), deadline, reach)
+    found: list[Any] = []
+    if suits_a_grid(model):
+        with contextlib.suppress(NonFiniteInputError):  # at a node that no play may reach
+            halfway = replace(attack, deadline=part_way(deadline, 0.6))
+            response = on_a_grid(halfway, model, most_nodes=steps / DRAWS / 2)
+            found.append(response and response.policy)
+    rollouts = int(np.clip(steps // (2 * _UPDATES), *_ROLLOUTS))
+    updates = max(1, steps // (2 * rollouts))  # each update takes two steps of every rollout
+    found.append(
+        by_a_network(replace(attack, deadline=part_way(deadline, 0.9)), updates, None, rollouts)
+    )
+    with until(deadline):
+        found.append(by_holding(attack))
+    states, finite = StateFormat(game.states.dim), game.priors[seat].finite
+    return [StatePolicy(each, seat, states, finite) for each in found if each is not None]
+
+
+def described(game: ContinuousGame, steps: int) -> str:
+    grid = "policy iteration on a grid, " * suits_a_grid(KnownModel(game))
+    return f"{grid}a particle network trained on {steps:,} transitions, and one held action"

@@ -1,0 +1,82 @@
+"""Best responses with continuous states: by a particle network, or by one action that is held."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._control.critic import ROLLOUTS, Critic
+from mfl_games._control.episodes import play
+from mfl_games._control.fresh import WIDTH, new_player, new_value
+from mfl_games._control.learner import Dynamics, Learner
+from mfl_games._control.model import Constant, Strategy, VectorModel, no_value
+from mfl_games._control.packing import snapshot
+from mfl_games._control.particles import ParticleNetwork
+from mfl_games._control.value import ValueNetwork
+from mfl_games._model.priors import REACH
+from mfl_games._runtime.clock import until
+
+_WARM_PROGRESS = 0.4  # where the training of a copy of the seat's own network begins
+_HELD, _STARTS = 32, 16  # actions that are tried for whole episodes, and from how many starts
+
+
+@dataclass(frozen=True)
+class Attack:
+    """What a response in ``seat`` is sought against, and by when."""
+
+    model: VectorModel
+    seat: int
+    opponent: Strategy
+    temperature: Sequence[float]
+    generator: Generator
+    deadline: float
+    reach: float = REACH
+
+    def pairing(self, own: Strategy) -> list[Strategy]:
+        return [self.opponent, own] if self.seat else [own, self.opponent]
+
+
+def by_a_network(
+    attack: Attack,
+    steps: int,
+    start: tuple[ValueNetwork, ParticleNetwork] | None = None,
+    rollouts: int = ROLLOUTS,
+    between: Callable[[Sequence[Strategy], float], None] | None = None,
+) -> ParticleNetwork:
+    """``between`` gets the pairing and the share of the training before each step."""
+    model, seat, generator, began = attack.model, attack.seat, attack.generator, time.time()
+    if start is None:
+        value, first = new_value(model, WIDTH, generator), 0.0
+        own = new_player(
+            model, value, seat, not any(attack.temperature), generator, reach=attack.reach
+        )
+    else:
+        value, own, first = snapshot(start[0]), snapshot(start[1]), _WARM_PROGRESS
+    critic = Critic(model, value, attack.temperature, start is not None, rollouts, generator)
+    learner = Learner(critic, {seat: own}, {1 - seat: attack.opponent}, Dynamics())
+    with until(attack.deadline):
+        for step in range(steps):
+            share = max(step / steps, (time.time() - began) / max(attack.deadline - began, 1e-9))
+            if share >= 1:
+                break
+            if between is not None:
+                between(learner.players, share)
+            learner.step(first + (1 - first) * share)
+    return snapshot(learner.averages[seat])
+
+
+def by_holding(attack: Attack) -> Constant:
+    """It finds a prize that lies many costly steps away, which no gradient points to."""
+    model, generator = attack.model, attack.generator
+    actions: Tensor = model.priors[attack.seat].spread_out(generator, 1, _HELD)[0]
+    held = Constant(actions.repeat_interleave(_STARTS, 0))
+    starts, seed = model.starts(generator, _STARTS).repeat(_HELD, 1), new_seed(generator)
+    played = play(model, attack.pairing(held), (0, 0), no_value, starts, seed, attack.deadline)
+    gains = (2 * attack.seat - 1) * played.plain.view(_HELD, _STARTS).mean(1)
+    return Constant(actions[gains.argmax(), None])
+
+
+def new_seed(generator: Generator) -> int:
+    return int(torch.randint(2**31, (), generator=generator, device="cpu"))
