@@ -13,11 +13,14 @@ from mfl_games._model.paths import Path, existing, replacing
 from mfl_games._model.priors import Array
 
 FORMAT = "mfl-games"
-VERSION = 2  # the newest; a file gets the lowest version that can hold it
+VERSION = 3  # the newest; a file gets the lowest version that can hold it
 
 
-def _checksum(tensors: dict[str, Array], record: str) -> str:
+def _checksum(tensors: dict[str, Array], record: str, version: int) -> str:
     total = zlib.crc32(record.encode())
+    if version >= 3:  # from there on it covers the header too
+        header = [(name, tensors[name].dtype.str, tensors[name].shape) for name in sorted(tensors)]
+        total = zlib.crc32(json.dumps([version, header]).encode(), total)
     for name in sorted(tensors):
         total = zlib.crc32(tensors[name].data, total)
     return f"{total:08x}"
@@ -37,7 +40,7 @@ def write(path: Path, tensors: dict[str, Array], record: dict[str, Any], version
         "format": FORMAT,
         "format_version": str(version),
         "record": text,
-        "checksum": _checksum(tensors, text),
+        "checksum": _checksum(tensors, text, version),
     }
     with replacing(path) as file:
         file.write(safetensors.numpy.save(tensors, metadata))
@@ -59,7 +62,8 @@ def read(path: Path) -> tuple[dict[str, Array], dict[str, Any]]:
             tensors = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
         raise damaged(name, str(error)) from error
-    if metadata.get("checksum") != _checksum(tensors, metadata.get("record", "")):
+    version = int(metadata["format_version"])
+    if metadata.get("checksum") != _checksum(tensors, metadata.get("record", ""), version):
         raise damaged(name, "its checksum does not match")
     return tensors, json.loads(metadata["record"])
 

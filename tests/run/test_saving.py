@@ -71,7 +71,7 @@ def rewrite(path, **changes):
         (lambda path: path.write_text("state,x,y\n"), "not a saved solution"),
         (lambda path: path.write_bytes(path.read_bytes()[:-8] + b"12345678"), "checksum"),
         (lambda path: safetensors.numpy.save_file({"a": np.zeros(1)}, path), "not an mfl-games"),
-        (lambda path: rewrite(path, format_version="3"), "Upgrade"),
+        (lambda path: rewrite(path, format_version="4"), "Upgrade"),
         (lambda path: path.unlink(), "does not exist"),
     ],
 )
