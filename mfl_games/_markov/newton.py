@@ -1,19 +1,30 @@
 """The update of V: Newton's method on Shapley's equation, held back where it does not pay."""
 
 from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 
 from mfl_games._model.chain import ENDLESS, Array, Chain, endless_error
-from mfl_games._payoffs.stages import StageGames
 
 _SLOW = 0.9  # a step that leaves this much of the residual has failed,
 _DOUBT, _RECOVERY = 0.6, 1.3  # which shortens the next by this factor; success lengthens it
 _FIRST_HORIZON, _LONGER = 25.0, 4.0  # of a step under policies that never end the game
 
 
+class Facts(Protocol):
+    @property
+    def live(self) -> Any:
+        """Booleans, which are all true if the game never ends."""
+
+    @property
+    def spread(self) -> float: ...
+    @property
+    def undiscounted(self) -> bool: ...
+
+
 class Newton:
-    def __init__(self, truth: StageGames) -> None:
+    def __init__(self, truth: Facts) -> None:
         self.truth, self.trust, self.last_size = truth, 1.0, np.inf
         self.horizon = _FIRST_HORIZON
 

@@ -1,0 +1,29 @@
+"""What a method for continuous states offers."""
+
+import abc
+import math
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Two policies and a value, which further training leaves as they are."""
+
+    players: tuple[Any, Any]
+    value: Any
+    method: str
+    steps: int = 0  # that the networks were trained for; their attackers get a share of them
+    progress: float = 1.0  # of that training
+
+
+class Training(abc.ABC):
+    ripe = False  # worth measuring
+    finished = False
+    estimate = math.inf  # of the gap, from the Bellman residual
+
+    @abc.abstractmethod
+    def sweep(self, deadline: float) -> None: ...
+
+    @abc.abstractmethod
+    def candidate(self) -> Candidate: ...
