@@ -1,0 +1,46 @@
+"""What a measurement finds, and the default ``tol`` that follows from it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from mfl_games._model.priors import Array
+
+HELD_STATES = 256  # at which a solution shows its value
+WEAKNESS = 1.5  # times an attacker's gain, since none is a perfect best response
+SURE = 2.0  # standard errors that are added to it
+ATTACK_SHARE, FEWEST_ATTACK_STEPS = 0.2, 8  # of the solver's steps, for each attacking network
+_TOL_SHARE = 0.03  # of the range of the values in play
+_LEVEL_TOL = 1e-3  # of the reward's range, where all states are worth the same
+
+
+@dataclass(frozen=True)
+class Findings:
+    states: Array  # [HELD_STATES, ds]
+    value: Array
+    error: Array
+    gap: float  # the mean over the starts; infinite if play runs away
+    exploitability: float
+    range: float  # of the values and returns in play
+    uncertainty: float | None = None  # the part of the gap that is due to few data
+    regression_error: float | None = None
+    in_time: bool = True
+
+    def default_tol(self, spread: float) -> float:
+        """``spread`` is the range of one step's reward."""
+        level = _LEVEL_TOL * spread
+        unresolved = self.range < min(level, 10 * self.error.mean())
+        return level if unresolved or not self.range else _TOL_SHARE * self.range
+
+
+def range_in_play(values: Tensor | Array, returns: Tensor | Array) -> float:
+    """Returns count too: a game of chance can have level values. A few runaways must not."""
+    return float(
+        max(np.ptp(np.quantile(values, [0.005, 0.995])), np.ptp(np.quantile(returns, [0.05, 0.95])))
+    )
+
+
+def standard_error(samples: Tensor | Array) -> float:
+    return float(np.std(np.asarray(samples), ddof=1) / math.sqrt(len(samples)))
