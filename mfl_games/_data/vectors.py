@@ -79,11 +79,11 @@ class VectorWalk:
         self.simulator, self.own, self.turns = simulator, own, turns_of(simulator)
         self.agents, self.rng = [team[0] for team in simulator.teams], np.random.default_rng(seed)
         self.spaces = [simulator.env.action_space(agent) for agent in self.agents]
-        self._reset()
+        self.reset()
 
-    def _reset(self) -> None:
-        self.turns.reset(int(self.rng.integers(2**31)))
-        self.state = self._read()
+    def reset(self, seed: int | None = None) -> None:
+        self.turns.reset(int(self.rng.integers(2**31)) if seed is None else seed)
+        self.state, self.age = self._read(), 0  # the steps of this episode so far
 
     def _read(self) -> Array:
         state, other = _observed(self.turns)
@@ -105,6 +105,7 @@ class VectorWalk:
         if ended or len(turns.shown) == 2:
             self.state = state if ended else self._read()
             rows.append((state, x, y, self.simulator.game_reward(rewards), self.state, ended))
+        self.age += 1
         if len(turns.acting) < 2:
-            self._reset()
+            self.reset()
         return rows

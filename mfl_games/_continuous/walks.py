@@ -1,0 +1,110 @@
+"""Copies of an environment, stepped in turn so that one pass of a network serves them all."""
+
+import copy
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._continuous.learned import Transitions
+from mfl_games._control.model import Strategy, Value, entropy_terms, explored, wild_actions
+from mfl_games._data.simulator import Simulator
+from mfl_games._data.vectors import VectorWalk
+from mfl_games._envs.playing import faithful_copy
+from mfl_games._model.priors import Prior
+from mfl_games._model.randomness import make_generator, uniform
+
+_COPIES = 32
+_NEARBY = 0.5  # how often a policy's action is moved, so that the model sees slopes around it
+_WILD = 0.15  # the share of the time in which a seat plays wild actions instead
+_SPELL = 6  # steps that such a spell lasts, on average
+_FICKLE = 0.3  # the chance of a new wild action; one that is held goes further than a random walk
+
+
+class Walks:
+    def __init__(
+        self, simulator: Simulator, own: bool, priors: tuple[Prior, Prior], generator: Generator
+    ) -> None:
+        simulators = [simulator]
+        if (twin := faithful_copy(simulator, copy.deepcopy)) is not None:
+            simulators += [copy.deepcopy(twin) for _ in range(_COPIES - 1)]
+        seeds = (2**31 * uniform(generator, len(simulators))).long().tolist()
+        self.walks = [VectorWalk(s, own, seed) for s, seed in zip(simulators, seeds, strict=True)]
+        self.priors, self.steps = priors, 0
+        self.held = [wild_actions(prior, generator, _COPIES)[: len(self)] for prior in priors]
+        self.wild = [uniform(generator, len(self), 1) < _WILD for _ in priors]
+
+    def __len__(self) -> int:
+        return len(self.walks)
+
+    def _states(self) -> Tensor:
+        return torch.from_numpy(np.array([walk.state for walk in self.walks]))
+
+    def _exploring(self, seat: int, player: Strategy | None, generator: Generator) -> Tensor:
+        prior, dice = self.priors[seat], uniform(generator, 4, len(self), 1)
+        self.held[seat] = wild_actions(prior, generator, len(self)).where(
+            dice[0] < _FICKLE, self.held[seat]
+        )
+        if player is None:
+            return self.held[seat]
+        self.wild[seat] = (dice[1] < _WILD).where(dice[2] < 1 / _SPELL, self.wild[seat])
+        own = player.act(self._states(), generator)[0]
+        return self.held[seat].where(
+            self.wild[seat], explored(prior, own, generator).where(dice[3] < _NEARBY, own)
+        )
+
+    def gather(
+        self, players: Sequence[Strategy | None], count: int, generator: Generator, deadline: float
+    ) -> Transitions | None:
+        """Up to ``count`` steps of exploring play. A player of None plays wild actions only."""
+        rows, end = list[tuple[Any, ...]](), self.steps + count
+        while self.steps < end and time.time() < deadline:
+            x, y = (
+                self._exploring(s, player, generator).numpy() for s, player in enumerate(players)
+            )
+            walks = self.walks[: end - self.steps]
+            rows += [row for step in map(VectorWalk.step, walks, x, y) for row in step]
+            self.steps += len(walks)
+        columns = (torch.from_numpy(np.array(column)) for column in zip(*rows, strict=True))
+        return Transitions(*columns) if rows else None
+
+    def episodes(
+        self,
+        players: Sequence[Strategy],
+        temperature: Sequence[float],
+        value: Value,
+        count: int,
+        length: int,
+        seed: int,
+    ) -> Tensor:
+        """Rows of V at the start, the return, the plain return, and the weight left to V."""
+        walks, discount = self.walks[:count], self.walks[0].simulator.discount
+        dice = [make_generator(seed, seat) for seat in (0, 1)]
+        for index, walk in enumerate(walks):
+            walk.reset((seed + index) % 2**31)
+        last = self._states()[:count]
+        first, going = value(last), np.ones(count, dtype=bool)
+        plain, entropy, weights = np.zeros(count), np.zeros(count), np.ones(count)
+        for _ in range(length):
+            (x, y), ratios = zip(
+                *(p.act(last, g) for p, g in zip(players, dice, strict=True)), strict=True
+            )
+            terms = entropy_terms(temperature, ratios).numpy()
+            for i in np.flatnonzero(going):
+                for *_, reward, following, ended in walks[i].step(x[i].numpy(), y[i].numpy()):
+                    plain[i], entropy[i] = (
+                        plain[i] + weights[i] * reward,
+                        entropy[i] + weights[i] * terms[i],
+                    )
+                    weights[i], last[i] = (
+                        weights[i] * discount * (not ended),
+                        torch.from_numpy(following),
+                    )
+                going[i], self.steps = walks[i].age > 0, self.steps + 1
+            if not going.any():
+                break
+        plain += weights * value(last).numpy()
+        return torch.from_numpy(np.stack([first.numpy(), plain + entropy, plain, weights], 1))
