@@ -1,1 +1,1 @@
-"""Continuous states: fitted value iteration, with a network between the stage games."""
+"""Solving games with continuous states: on a grid or by particle networks, judged by attack."""

@@ -1,199 +1,141 @@
-"""Fitted value iteration: the paper's two steps, with a regression after each.
-
-A sweep fits Q to ``r + discount * V(s')``, solves the stage games of a batch of states, and fits
-V to their values. The learning rate falls to 0 over the sweeps, so their number is set beforehand.
-"""
+"""Run one method after another, until a measurement finds the gap under ``tol``."""
 
 import math
-import time
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from torch import Generator, Tensor
+from torch import Generator
 
-from mfl_games._continuous.critic import Critic
-from mfl_games._continuous.policy import Equilibria
-from mfl_games._continuous.source import HELD_STATES, Backed, Findings, Source, Transitions, targets
+from mfl_games._continuous.findings import HELD_STATES, Findings
+from mfl_games._continuous.grid import GridTraining
+from mfl_games._continuous.networks import Effort, NetworkTraining
+from mfl_games._continuous.source import Source
+from mfl_games._continuous.training import Candidate, Training
+from mfl_games._control.grid import suits_a_grid
 from mfl_games._markov.bounds import Verdict
-from mfl_games._model.errors import NumericalError
-from mfl_games._model.randomness import uniform
-from mfl_games._networks.network import Soap
-from mfl_games._networks.scaling import Scaling
-from mfl_games._regression.neural import NeuralQ
+from mfl_games._model.errors import NonFiniteInputError, NumericalError
 from mfl_games._stage.base import Goal
-from mfl_games._stage.direct import Direct
 
-_RANK = 16
-_WIDER_FROM = 4  # the state dimension from which the networks are half as wide again
-_RATE, _Q_BATCH, _V_BATCH = 4e-3, 1024, 512
-_EPOCHS = 60  # over a log at most, after which it is learned by heart
-_V_SHARE = 0.5  # steps for V, for each one for Q
-_MOST_REFINEMENTS = 3
-_RESOLVED = 5  # nodes that share a regularized policy's weight, which is then fine enough
-_STATES_A_STEP, _FEWEST_STATES = 32, 128  # more would be solved than training can use
-_WORSE, _BOLDER = 1.1, 0.25  # growth of the residual that halves a Newton step; its regrowth
-_MEASURING = 5  # seconds that a full measurement may need
-_HORIZONS, _MOST_SWEEPS = 2, 5  # sweeps for each step of the horizon, up to so many times the usual
-_DIVERGED = 20  # times what the largest reward could add up to
-_DEVIATIONS = 1.5  # times the mean regret along play, since a deviator heads for the larger ones
+_FIRST_LOOK, _SHORTEST = (
+    0.2,
+    60,
+)  # the share of the steps before a given tol is tried, and the least
+_FINE_GRID = 2  # state dimensions up to which a grid is fine enough for smooth values too
+_SECOND_TRY = 2  # times the steps and the particles, after networks that did not converge
 
 
-class FittedIteration:
-    attempts, in_time = 1, True
+@dataclass(frozen=True)
+class Wishes:
+    effort: Effort
+    tol: float | None
+    networks_only: bool  # a solver or a Q was named
+    fixed_budget: bool  # so were the steps
+    start: Candidate | None
 
-    def __init__(
-        self,
-        source: Source,
-        first: Transitions,
-        settings: NeuralQ,
-        goal: Goal,
-        tol: float,
-        generator: Generator,
-    ) -> None:
-        self.source, self.goal, self.tol, self.generator = source, goal, tol, generator
-        dim, discount = first.states.shape[1], source.discount
-        width = settings.width if dim < _WIDER_FROM else settings.width * 3 // 2
-        level = 0.0 if first.ended.any() else first.rewards.mean().item() / (1 - discount)
-        unit = max(first.rewards.std().item(), goal.spread / 20) / math.sqrt(1 - discount)
-        sizes = width, settings.rank or _RANK
-        critic = Critic.new(
-            source.shape.priors, Scaling.of(first.states), sizes, unit, level, generator
+
+class ContinuousIteration:
+    attempts = 100  # each measurement is of another method or a finer grid
+
+    def __init__(self, source: Source, goal: Goal, wishes: Wishes, generator: Generator) -> None:
+        self.source, self.goal, self.wishes, self.generator = source, goal, wishes, generator
+        self.tol, self.in_time = wishes.tol or goal.tol / (1 - source.discount), True
+        self.best: tuple[Candidate, Findings, float] | None = None  # the last is its tol
+        self.trainings = self._trainings()
+        self.training = next(self.trainings)
+
+    def _trainings(self) -> Iterator[Training]:
+        wishes, known, effort = self.wishes, self.source.known, self.wishes.effort
+        grid = known is not None and suits_a_grid(known) and not wishes.networks_only
+        # Networks are weak where V jumps, and a coarse grid where it is smooth.
+        grid_first = (
+            grid
+            and known is not None
+            and (len(known.periods) <= _FINE_GRID or not known.differentiable)
         )
-        usual = source.sweeps if discount else source.sweeps // 4
-        self.sweeps = max(usual, min(round(_HORIZONS / (1 - discount)), _MOST_SWEEPS * usual))
-        self.steps = math.ceil(settings.steps * min(1 + dim, 8) / 4 / self.sweeps)
-        self.progress, self.estimate, self.began = 0.0, math.inf, time.time()
-        self.trust, self.unevenness = 0.0, math.inf
-        self.adopt(Equilibria(critic, Direct(goal, 0), source.reads_state))
+        if grid_first:
+            yield from self._grid()
+        start = wishes.start
+        if wishes.tol and start is None and _FIRST_LOOK * effort.steps >= _SHORTEST:
+            yield self._networks(
+                replace(effort, steps=round(_FIRST_LOOK * effort.steps)), None, _FIRST_LOOK
+            )
+        yield self._networks(effort, start)
+        if grid and not grid_first:
+            yield from self._grid()
+        if known is not None and not grid and not wishes.fixed_budget:
+            steps, particles = _SECOND_TRY * effort.steps, _SECOND_TRY * effort.particles
+            yield self._networks(replace(effort, steps=steps, particles=particles), None)
 
-    def adopt(self, equilibria: Equilibria, progress: float = 0.0) -> None:
-        """Go on from these networks."""
-        layers = equilibria.critic.layers
-        self.equilibria = replace(equilibria, direct=replace(equilibria.direct, goal=self.goal))
-        self.critic, self.progress = equilibria.critic, progress
-        self.for_q = Soap([*layers["trunk"], *layers["minimizer"], *layers["maximizer"]])
-        self.for_v = Soap(layers["value"])
+    def _grid(self) -> Iterator[Training]:
+        known, start = self.source.known, self.wishes.start
+        assert known is not None
+        yield GridTraining(
+            known,
+            self.goal,
+            None if start is None else start.value,
+            bool(self.wishes.tol),
+            self.generator,
+        )
 
-    def budget(self, steps: int) -> int:
-        return self.sweeps + 1
+    def _networks(self, effort: Effort, start: Candidate | None, share: float = 1.0) -> Training:
+        self.source.allot(share)
+        return NetworkTraining(self.source, self.goal, effort, start, self.generator)
 
     @property
     def ripe(self) -> bool:
-        return self.progress >= 1
+        return self.training.ripe
+
+    @property
+    def estimate(self) -> float:
+        return self.training.estimate
+
+    def budget(self, steps: int) -> int:
+        return steps
 
     def sweep(self, deadline: float, budget: int) -> None:
-        source, critic, generator = self.source, self.critic, self.generator
-        elapsed = (time.time() - self.began) / max(deadline - self.began, 1e-9)
-        start = max(self.progress, min(elapsed, 1 - 1 / self.sweeps))
-        end = min(1.0, start + 1 / self.sweeps + 1e-9)
-        count = max(_FEWEST_STATES, _STATES_A_STEP * self.steps)
-        rows, states = source.sample(self.equilibria, count, end, generator, deadline)
-        critic.scaling.cover(torch.cat([states, rows.states]))
-        rates = _RATE * (1 - np.linspace(start, end, self.steps, endpoint=False))
-        if source.rows:
-            rates = rates[:: math.ceil(self.steps * self.sweeps * _Q_BATCH / (_EPOCHS * len(rows)))]
-        misfit = self._fit_q(rows, rates, deadline)
-        self._refine(states[:128], misfit)
-        batches = zip(states.split(512), self.equilibria.at(states), strict=True)
-        backed = [
-            source.backup(self.equilibria, part, iterate, generator) for part, iterate in batches
-        ]
-        joined = Backed(
-            *(torch.cat([getattr(b, n) for b in backed]) for n in ("values", "onward", "weights"))
-        )
-        limit = (
-            rows.rewards.abs().max().item() + self.goal.spread + 10 * max(self.goal.temperature)
-        ) / (1 - source.discount)
-        if not joined.values.abs().max() < _DIVERGED * limit:
-            raise NumericalError(
-                "The values diverge: they have outgrown anything that the rewards add up to. "
-                "Lower the discount, raise the temperature, or give more varied data."
-            )
-        self._fit_v(states, joined, not rows.ended.any(), rates[:: round(1 / _V_SHARE)], deadline)
-        self.progress = end
-
-    def _fit_q(self, rows: Transitions, rates: np.ndarray, deadline: float) -> float:
-        critic, losses = self.critic, []
-        for rate in rates:
-            batch = rows[(len(rows) * uniform(self.generator, _Q_BATCH)).long()]
-            wanted = targets(critic, batch, self.source.discount)
-            with torch.enable_grad():
-                loss = (
-                    ((critic.q(batch.states, batch.x, batch.y) - wanted) / critic.unit)
-                    .square()
-                    .mean()
-                )
-            self.for_q.descend(loss, rate)
-            losses.append(loss.item())
-            if time.time() > deadline:
-                break
-        return critic.unit * math.sqrt(np.mean(losses))
-
-    def _fit_v(
-        self, states: Tensor, backed: Backed, endless: bool, rates: np.ndarray, deadline: float
-    ) -> None:
-        """Where the next states are known, V's change there counts too, as in a Newton step."""
-        critic, discount = self.critic, self.source.discount
-        residual = backed.values - critic.value(states)
-        self.estimate = residual.abs().mean().item() / (1 - discount)
-        weights = self._trust(residual.std().item()) * backed.weights
-        income = backed.values - (weights * critic.value(backed.onward)).sum(1)
-        if endless:  # a shift of all values is solved at once
-            shift = residual.mean().item() / (1 - discount)
-            critic.shift(shift, discount * shift)
-            income += shift * (discount - weights.sum(1))
-        for rate in rates:
-            chosen = (len(states) * uniform(self.generator, _V_BATCH)).long()
-            wanted = income[chosen] + (weights[chosen] * critic.value(backed.onward[chosen])).sum(1)
-            with torch.enable_grad():
-                loss = ((critic.value(states[chosen]) - wanted) / critic.unit).square().mean()
-            self.for_v.descend(loss, rate)
-            if time.time() > deadline:
-                break
-
-    def _trust(self, unevenness: float) -> float:
-        """The share of Newton's step to take. The whole step cycles while the policies change."""
-        if unevenness > _WORSE * self.unevenness:
-            self.trust /= 2
-        elif self.progress:
-            self.trust += _BOLDER * (1 - self.trust)
-        self.unevenness = unevenness
-        return self.trust
-
-    def _refine(self, states: Tensor, misfit: float) -> None:
-        """Draw the nodes in once more, if that moves the values by more than Q is known to."""
-        direct = self.equilibria.direct
-        too_soon = self.progress <= 1 / 3
-        if direct.refinements == _MOST_REFINEMENTS or too_soon or self.source.shape.finite:
-            return
-        finer = replace(direct, refinements=direct.refinements + 1)
-        coarse, fine = (each(self.critic.payoff(states), len(states)) for each in (direct, finer))
-        sharing = 1 / coarse.weights.square().sum(-1).amax(1).mean()
-        resolved = not self.goal.plain and sharing > _RESOLVED
-        change = (fine.value - coarse.value).abs().mean()
-        if not resolved and change > max(self.goal.tol / 40, misfit / 4):
-            self.equilibria.direct = finer
+        try:
+            self.training.sweep(deadline)
+        except (NonFiniteInputError, NumericalError):
+            # A grid has nodes that no play reaches, and networks that diverged may not again.
+            if (following := next(self.trainings, None)) is not None:
+                self.training = following
+                self.sweep(deadline, budget)
+            elif self.best is None:
+                raise
+            else:
+                self.training = _Spent(self.best[0])
 
     def measure(self, deadline: float) -> Verdict:
-        self.in_time = deadline - time.time() > _MEASURING
-        self.findings: Findings = self.source.findings(
-            self.equilibria, not self.in_time, self.generator
-        )
-        found, discount = self.findings, self.source.discount
-        here, along = slice(HELD_STATES), slice(HELD_STATES, None)
-        off = (found.residual.abs() + found.regret.amax(1)).numpy() + found.doubt
-        gaps = (found.regret.sum(1) + found.residual[along].mean().abs()).numpy()
-        later = np.mean if self.in_time else np.max  # in a hurry, play was not followed
-        # Play may stay near a state or go anywhere, so the error allows for both.
-        error = (off[here] + discount * later(off[along])) / (1 - discount)
-        gap = gaps[here] + _DEVIATIONS * discount * later(gaps[along]) / (1 - discount)
-        uncertainty = np.full(HELD_STATES, 2 * found.doubt / (1 - discount))
-        value = self.critic.value(found.states[here]).numpy()
-        return Verdict(value, error, gap + uncertainty, uncertainty if found.doubt else None)
+        candidate = self.training.candidate()
+        found = self.source.measure(candidate, self.goal, self.generator, deadline)
+        if not self.wishes.tol:
+            unavoidable = found.uncertainty if math.isnan(found.exploitability) and self.ripe else 0
+            self.tol = found.default_tol(self.goal.spread) + (unavoidable or 0)
+        self.latest, self.in_time = (candidate, found, self.tol), found.in_time
+        return Verdict(found.value, found.error, np.full(HELD_STATES, found.gap))
 
     def keep(self) -> None:
-        """The networks are measured once, at the end."""
+        self.best = self.latest
 
     def go_on(self) -> bool:
-        return False
+        if not self.training.finished:
+            return True
+        following = next(self.trainings, None)
+        self.training = following or self.training
+        return following is not None
+
+
+class _Spent(Training):
+    """The last method failed, so the best of the earlier ones stands."""
+
+    ripe = finished = True
+
+    def __init__(self, best: Candidate) -> None:
+        self.best = best
+
+    def sweep(self, deadline: float) -> None:
+        """There is nothing left to train."""
+
+    def candidate(self) -> Candidate:
+        return self.best

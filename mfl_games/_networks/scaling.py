@@ -1,7 +1,4 @@
-"""States and actions as a network's inputs."""
-
-from dataclasses import dataclass
-from typing import Self
+"""Actions as a network's inputs."""
 
 import torch
 from torch import Tensor
@@ -20,25 +17,3 @@ def network_input(prior: Prior, actions: Tensor) -> Tensor:
 
 def input_size(prior: Prior) -> int:
     return option_count(prior) or prior.dim
-
-
-@dataclass
-class Scaling:
-    """A network is held level outside the box of the states that it was trained on."""
-
-    middle: Tensor
-    spread: Tensor
-    box: Tensor  # [2, ds]
-
-    @classmethod
-    def of(cls, states: Tensor) -> Self:
-        spread = torch.maximum(states.std(0), (states.amax(0) - states.amin(0)) / 16)
-        return cls(
-            states.mean(0), spread.where(spread > 0, 1.0), torch.stack(states.aminmax(dim=0))
-        )
-
-    def cover(self, states: Tensor) -> None:
-        self.box = torch.stack(torch.cat([self.box, states]).aminmax(dim=0))
-
-    def __call__(self, states: Tensor) -> Tensor:
-        return ((states.clamp(self.box[0], self.box[1]) - self.middle) / self.spread).float()

@@ -7,7 +7,8 @@ import cloudpickle
 import numpy as np
 
 from mfl_games._backups.backup import Backup, ExactQ
-from mfl_games._continuous.samples import Logged, Stepped
+from mfl_games._continuous.samples import Logged
+from mfl_games._continuous.stepped import Stepped
 from mfl_games._data.collector import Guide, Harvest, as_dataset, collect, solvable_priors
 from mfl_games._data.dataset import Dataset
 from mfl_games._data.simulator import Simulator

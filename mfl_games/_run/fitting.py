@@ -1,6 +1,7 @@
 """A solve with continuous states, from start to end."""
 
 import functools
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,14 +9,20 @@ import numpy as np
 from torch import Generator
 
 from mfl_games._backups.backup import ExactQ
-from mfl_games._continuous.critic import Critic
-from mfl_games._continuous.iteration import FittedIteration
-from mfl_games._continuous.policy import StatePolicy
-from mfl_games._continuous.source import HELD_STATES, Source
+from mfl_games._continuous.equilibria import Equilibria
+from mfl_games._continuous.findings import Findings
+from mfl_games._continuous.iteration import ContinuousIteration, Wishes
+from mfl_games._continuous.networks import Effort
+from mfl_games._continuous.source import Source
+from mfl_games._continuous.training import Candidate
+from mfl_games._control.fresh import PARTICLES
+from mfl_games._control.learner import Dynamics
+from mfl_games._control.policy import StateFormat
 from mfl_games._markov.bounds import Verdict
-from mfl_games._model.errors import ConvergenceWarning
+from mfl_games._model.errors import ConvergenceWarning, NumericalError
 from mfl_games._model.model import reward_range
 from mfl_games._model.potential import Potential
+from mfl_games._model.randomness import make_generator
 from mfl_games._regression.neural import NeuralQ
 from mfl_games._run.assembly import MORE_ROWS, versions
 from mfl_games._run.deferred import Deferred
@@ -25,9 +32,11 @@ from mfl_games._run.solution import ContinuousSolution, Progress, Solution
 from mfl_games._runtime.workers import Workers
 from mfl_games._stage.settings import ABR, AG
 
-_TOL_SHARE = 0.01  # of the scale: a network is ten times less exact than a table
-_GATHERING = 0.2  # of the time, for the steps before the first fit
-_RESUMED = 0.5  # the progress that a finished solution counts as, when it is trained on
+_FIRST_TOL = 1e-3  # of the scale: what the history shows until play has been measured
+_GATHERING = 0.15  # of the time, for the steps and the model before the policies start
+_UPDATES = 4  # of NeuralQ's steps make one of the learner's: three of V and one of the policies
+_USUAL_DIM, _MOST_EFFORT = 8, 3.0  # by default, more state dimensions get more steps, up to a limit
+_MOST_PARTICLES = 16  # of a network; a step costs their square
 
 
 @dataclass(frozen=True)
@@ -43,31 +52,58 @@ class Fitting:
     def solve(self, earlier: Solution | None) -> tuple[Solution, list[Warning]]:
         source, run = self.problem, self.run
         self._refuse_what_has_no_meaning()
-        first, extremes = source.first(self.generator, run.deadline(_GATHERING))
-        spread, horizon = reward_range(*extremes), 1 / (1 - source.discount)
-        tol = self.plan.tol or _TOL_SHARE * spread * horizon
-        goal = replace(self.plan.stage(spread, tol / horizon)[0], schedule=None)
-        network = self.q if isinstance(self.q, NeuralQ) else NeuralQ()
-        iteration = FittedIteration(source, first, network, goal, tol, self.generator)
-        if isinstance(earlier, ContinuousSolution):
-            saved, done = earlier.equilibria, earlier.settings["progress"]
-            critic = Critic.restored(source.shape.priors, saved.critic.tensors())
-            iteration.adopt(replace(saved, critic=critic), done if done < 1 else _RESUMED)
-        settings = self.settings | {"q": repr(network), "scale": spread * horizon}
+        effort, horizon = self._effort(), 1 / (1 - source.discount)
+        extremes = source.prepare(effort.steps, self.generator, run.deadline(_GATHERING))
+        spread = reward_range(*extremes)
+        goal = replace(self.plan.stage(spread, _FIRST_TOL * spread)[0], schedule=None)
+        budgeted = self.q is not None
+        wishes = Wishes(
+            effort, self.plan.tol, budgeted or self.plan.named, budgeted, _start(earlier)
+        )
+        iteration = ContinuousIteration(source, goal, wishes, self.generator)
+        settings = self.settings | {"q": repr(self.q or NeuralQ()), "scale": spread * horizon}
         build = functools.partial(self._assembled, iteration, settings)
         solution = run.finish(iteration, self.plan.solver.steps, build, run.deadline())[0]
-        messages: list[Warning] = []
-        if self.plan.solver != AG():
-            messages.append(UserWarning("With continuous states, solver= has no effect. Use q=."))
+        if np.isinf(solution.gap).all() and run.stopped is None:
+            raise NumericalError(
+                "The values diverge: along play the state runs away, and the rewards grow faster "
+                "than the discount shrinks them. Bound the state, or lower the discount."
+            )
+        return solution, [*self._without_effect(), *self._unconverged(solution)]
+
+    def _effort(self) -> Effort:
+        solver: Any = self.plan.solver
+        network = self.q if isinstance(self.q, NeuralQ) else NeuralQ()
+        steps = network.steps / _UPDATES
+        if self.q is None:
+            dim = self.problem.fingerprint["states"]["dim"]
+            steps *= min(
+                _MOST_EFFORT, self.problem.effort * (dim + _USUAL_DIM) / (1.5 * _USUAL_DIM)
+            )
+        particles = min(solver.particles or PARTICLES, _MOST_PARTICLES)
+        dynamics = Dynamics(solver.exponent if isinstance(solver, AG) else None, solver.moves)
+        return Effort(math.ceil(steps), network.width, particles, dynamics)
+
+    def _without_effect(self) -> list[Warning]:
+        given = {
+            f"particles is cut to {_MOST_PARTICLES}": getattr(self.plan.solver, "particles", None),
+            "NeuralQ's rank has no effect": getattr(self.q, "rank", None),
+            "n_jobs has no effect": self.workers.count > 1,
+        }
+        return [UserWarning(f"{text} with continuous states.") for text in given if given[text]]
+
+    def _unconverged(self, solution: Solution) -> list[Warning]:
         if solution.converged:
-            return solution, messages
-        remedy = "Give NeuralQ more steps or width, or raise tol or the temperature."
-        if not all(prior.bounded for prior in source.shape.priors):
+            return []
+        remedy = "Pass q=mg.NeuralQ(steps=..., width=...) with more of both, or raise tol."
+        if self.problem.known is None:
+            remedy += " More transitions help too."
+        if not all(prior.bounded for prior in self.problem.shape.priors):
             remedy += " If play goes far into a Gaussian's tail, widen it or use a Box."
-        if run.stopped is not None:
-            remedy = f"The solve ended early: {run.stopped}. Go on with start=solution."
-        gap = f"the estimated gap is {solution.gap.max():.3g}, above tol = {solution.tol:.3g}"
-        return solution, [*messages, ConvergenceWarning(f"Not converged: {gap}. {remedy}")]
+        if self.run.stopped is not None:
+            remedy = f"The solve ended early: {self.run.stopped}. Go on with start=solution."
+        gap = f"the measured gap is {solution.gap.max():.3g}, above tol = {solution.tol:.3g}"
+        return [ConvergenceWarning(f"Not converged: {gap}. {remedy}")]
 
     def _refuse_what_has_no_meaning(self) -> None:
         if isinstance(self.q, ExactQ):
@@ -83,43 +119,57 @@ class Fitting:
 
     def _assembled(
         self,
-        iteration: FittedIteration,
+        iteration: ContinuousIteration,
         settings: dict[str, Any],
         verdict: Verdict | None,
         history: list[Progress],
     ) -> ContinuousSolution:
-        source, critic = self.problem, iteration.critic
-        # A copy, which further training leaves as it is.
-        equilibria = replace(
-            iteration.equilibria, critic=Critic.restored(critic.priors, critic.tensors())
-        )
-        if verdict is None:
-            states, unknown, error = critic.scaling.middle[None], np.full(1, np.inf), None
-            verdict = Verdict(critic.value(states).numpy(), unknown, unknown)
+        source, dim = self.problem, self.problem.fingerprint["states"]["dim"]
+        if verdict is None or iteration.best is None:
+            candidate, tol = iteration.training.candidate(), iteration.tol
+            states = source.model.starts(make_generator(0), 1)
+            value = candidate.value(states).numpy()
+            found = Findings(states.numpy(), value, value + math.inf, math.inf, math.nan, 0.0)
         else:
-            states = iteration.findings.states[:HELD_STATES]
-            error = np.full(HELD_STATES, iteration.findings.regression_error)
-        unavoidable = 0.0
-        if verdict.uncertainty is not None and iteration.ripe and not self.plan.tol:
-            unavoidable = verdict.uncertainty.max()
+            candidate, found, tol = iteration.best
+        x, y = (prior.finite for prior in source.shape.priors)
+        equilibria = Equilibria(
+            candidate.players, candidate.value, StateFormat(dim, source.reads_state), (x, y)
+        )
+
+        def everywhere(figure: float | None) -> Any:
+            return None if figure is None else np.full(len(found.states), figure)
+
+        ran = {
+            "method": candidate.method,
+            "progress": candidate.progress,
+            "evidence": source.evidence,
+        }
         return ContinuousSolution(
-            value=verdict.value,
-            error=verdict.error,
-            gap=verdict.gap,
-            minimizer=StatePolicy(equilibria, 0),
-            maximizer=StatePolicy(equilibria, 1),
-            tol=iteration.tol + float(unavoidable),
+            value=found.value,
+            error=found.error,
+            gap=everywhere(found.gap),
+            minimizer=equilibria.policy(0),
+            maximizer=equilibria.policy(1),
+            tol=tol,
             temperature=iteration.goal.temperature,
             history=tuple(history),
-            regression_error=error,
+            regression_error=everywhere(found.regression_error),
             estimated=True,
             unvisited=(),
-            settings=settings | {"progress": iteration.progress, "versions": dict(versions())},
+            settings=settings | ran | {"versions": dict(versions())},
             log_mass=np.zeros(0),
             fingerprint=source.fingerprint,
-            deferred=Deferred(len(states)),
-            uncertainty=verdict.uncertainty,
+            deferred=Deferred(len(found.states), everywhere(found.exploitability)),
+            uncertainty=everywhere(found.uncertainty),
             rows_to_halve=MORE_ROWS * source.rows,
-            states=states.numpy(),
+            states=found.states,
             equilibria=equilibria,
         )
+
+
+def _start(earlier: Solution | None) -> Candidate | None:
+    if not isinstance(earlier, ContinuousSolution):
+        return None
+    players = earlier.minimizer.strategy, earlier.maximizer.strategy
+    return Candidate(players, earlier.equilibria.value, "", progress=earlier.settings["progress"])

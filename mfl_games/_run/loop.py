@@ -22,9 +22,12 @@ Builder = Callable[[Verdict | None, list[Progress]], Solution]  # without a verd
 
 class Iteration(Protocol):
     tol: float
-    estimate: float  # its own idea of the gap
     attempts: int  # measurements without progress after which to give up
     in_time: bool  # the last measurement was not cut short
+
+    @property
+    def estimate(self) -> float:
+        """Its own idea of the gap."""
 
     @property
     def ripe(self) -> bool:

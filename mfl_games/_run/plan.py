@@ -23,6 +23,7 @@ class Plan:
     solver: Solver
     tol: float | None
     undiscounted: bool
+    named: bool = False  # the solver was asked for, and is not just the default
 
     def __post_init__(self) -> None:
         if not isinstance(self.solver, Solver):

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from mfl_games._continuous.policy import Equilibria, StatePolicy
+from mfl_games._continuous.equilibria import Equilibria
+from mfl_games._continuous.format_2.policy import SavedQ
 from mfl_games._files import storage
 from mfl_games._files.fingerprint import fingerprint, require_same
 from mfl_games._model.errors import settle
@@ -175,22 +176,26 @@ class Solution:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ContinuousSolution(Solution):
-    """Its arrays are estimates at ``states [k, ds]``, which had no part in the training.
+    """Its arrays are at ``states [k, ds]``, which had no part in the training.
 
-    The policies act at any state. Only ``evaluate`` measures their exploitability.
+    ``gap`` and ``exploitability`` are means over the starts, so they are the same at each. The
+    policies act at any state.
     """
 
     states: Array = field(kw_only=True)
-    equilibria: Equilibria = field(kw_only=True)
+    equilibria: Equilibria | SavedQ = field(kw_only=True)
 
     def value_at(self, states: ArrayLike) -> Array:
         """The values ``[n]`` of ``states [n, ds]`` that are not terminal."""
         with torch.no_grad():
-            return self.equilibria.critic.value(self.equilibria.checked(states)).numpy()
+            return self.equilibria.value(self.equilibria.states.checked(states)).numpy()
 
     def remarks(self) -> list[str]:
-        where = f"These are estimates at {len(self.states)} held-out states"
-        return [f"{where}; evaluate measures the exploitability.", *super().remarks()]
+        where = f"value and error are estimates at {len(self.states)} held-out states"
+        if "method" not in self.settings:
+            return [f"{where}; evaluate measures the exploitability.", *super().remarks()]
+        how = f"Method: {self.settings['method']}. {where}. {self.settings['evidence']}"
+        return [how, *super().remarks()]
 
     def plot(self, path: Path | None = None, *, states: list[int] | None = None) -> "Figure":
         """Draw the value and the policies over the one or two state axes that ``states`` lists."""
@@ -200,15 +205,16 @@ class ContinuousSolution(Solution):
 
     def _contents(self) -> tuple[dict[str, Array], dict[str, Any], int]:
         tensors, record = self.equilibria.contents()
-        return tensors | {"states": self.states}, {"policies": record}, 2
+        return tensors | {"states": self.states}, {"policies": record}, self.equilibria.version
 
 
 def _policies(tensors: dict[str, Array], record: dict[str, Any]) -> dict[str, Any]:
     if "states" not in tensors:
         policies = {seat: saved_policy(tensors, record["fingerprint"], seat) for seat in SEATS}
         return policies | {"log_mass": np.stack([tensors[f"{s}.log_mass"] for s in SEATS], 1)}
-    both = Equilibria.restored(tensors, record["policies"], record["fingerprint"])
-    sides = {seat: StatePolicy(both, index) for index, seat in enumerate(SEATS)}
+    kind = SavedQ if "refinements" in record["policies"] else Equilibria
+    both = kind.restored(tensors, record["policies"], record["fingerprint"])
+    sides = {seat: both.policy(index) for index, seat in enumerate(SEATS)}
     return sides | {"log_mass": np.zeros(0), "states": tensors["states"], "equilibria": both}
 
 

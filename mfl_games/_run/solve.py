@@ -60,10 +60,11 @@ def solve(
             and 0 at discount 1 or between two ``Discrete`` players. 0 solves the plain game. A
             pair is (minimizer, maximizer). A function of the step ``k = 1 ... solver.steps`` is a
             cooling schedule, and its last value is solved for.
-        solver: ``AG()`` by default, or ``ABR()``, ``DA()``, ``Grid()``.
+        solver: ``AG()`` by default, or ``ABR()``, ``DA()``, ``Grid()``. With continuous states,
+            naming a solver or ``q`` asks for particle networks where a grid would be used.
         q: ``ExactQ()``, the default where the model is known, or ``NeuralQ()``.
-        tol: The gap to reach in every state; by default 0.1% of the range of returns, and
-            with continuous states 1% of the scale.
+        tol: The gap to reach in every state; by default 0.1% of the range of returns. With
+            continuous states it is a mean over the starts, by default 3% of the values' range.
         seed: Of all randomness in the solve.
         n_jobs: Workers to shard the states over, through joblib; -1 for all.
         device: Where the tensors live.
@@ -80,7 +81,8 @@ def solve(
         raise TypeError(f"q must be mg.ExactQ() or mg.NeuralQ(), got {q!r}.")
     tol = None if tol is None else check_positive("tol", tol)
     undiscounted = problem.fingerprint["discount"] == 1
-    plan = Plan(problem.shape, temperature, AG() if solver is None else solver, tol, undiscounted)
+    chosen = AG() if solver is None else solver
+    plan = Plan(problem.shape, temperature, chosen, tol, undiscounted, named=solver is not None)
     seed, place, workers = check_count("seed", seed, least=0), check_device(device), Workers(n_jobs)
     checkpoint = None if checkpoint is None else writable(checkpoint)
     earlier, history = _earlier(problem, start, checkpoint)

@@ -8,9 +8,16 @@ from scripts import games
 
 @pytest.fixture(scope="session")
 def mixed():
-    """The game, its exact value, and a solution from a third of the usual training."""
+    """The game, its exact value, and its solution on a grid."""
     game, value = games.mixed_line()
-    return game, value, mg.solve(game, temperature=0, q=mg.NeuralQ(steps=mg.NeuralQ().steps // 3))
+    return game, value, mg.solve(game, temperature=0)
+
+
+@pytest.fixture(scope="session")
+def rough(hasty):
+    """A game in four dimensions, and barely trained networks at temperature 0 and above."""
+    game = games.planted(4, actions=2)[0]
+    return game, [hasty(game, temperature=t, q=mg.NeuralQ(steps=24)) for t in (0, 0.1)]
 
 
 @pytest.fixture(scope="session")

@@ -32,23 +32,42 @@ def test_a_file_of_format_2_opens_whole():
 
 
 def test_a_checkpoint_goes_on_where_it_stopped(hasty, tmp_path):
-    game, path = games.mixed_line()[0], tmp_path / "checkpoint"
+    game, path = games.planted(4)[0], tmp_path / "checkpoint"
     stopped = hasty(game, checkpoint=path, callback=lambda progress: progress.sweep == 18)
-    finished = hasty(game, start=mg.load(path))
-    assert (stopped.history[-1].sweep, finished.history[-1].sweep) == (18, 24 - 18)
+    before = stopped.value_at(stopped.states)
+    finished = hasty(game, start=stopped)
+    assert (mg.load(path).history[-1].sweep, finished.history[-1].sweep) == (18, 24 - 18)
+    assert np.array_equal(stopped.value_at(stopped.states), before)
 
 
-def test_plots_over_one_axis_and_two(mixed, hasty, tmp_path):
+def test_networks_are_saved_whole(rough, tmp_path):
+    for solution in rough[1]:
+        solution.save(tmp_path / "saved")
+        copy, state = mg.load(tmp_path / "saved"), solution.states[0]
+        assert np.array_equal(copy.value_at(solution.states), solution.value)
+        assert np.array_equal(copy.minimizer.sample(state, 9), solution.minimizer.sample(state, 9))
+        assert np.array_equal(copy.exploitability, solution.exploitability)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        (b'"F32"', b'"I32"'),
+        (b'"format_version":"3"', b'"format_version":"2"'),
+        (b'"value/unit":', b'"value/unix":'),
+    ],
+)
+def test_a_changed_header_is_noticed(rough, tmp_path, old, new):
+    rough[1][0].save(path := tmp_path / "saved")
+    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    with pytest.raises(ValueError, match="checksum"):
+        mg.load(path)
+
+
+def test_plots_over_one_axis_and_two(mixed, rough, tmp_path):
     line = mixed[2].plot(tmp_path / "line.png").axes[0].lines[0]
     assert line.get_ydata() == pytest.approx(mixed[1](line.get_xdata()[:, None]), abs=0.1)
-    solution = hasty(games.planted(3)[0], callback=lambda progress: True)
+    solution = rough[1][1]
     assert solution.plot(states=[2, 0]).axes[0].get_xlabel() == "state axis 2"
     with pytest.raises(ValueError, match="state axis"):
-        solution.plot(states=[3])
-
-
-def test_further_training_does_not_replay_the_earlier_policy(hasty):
-    game = games.planted(1)[0]
-    first = hasty(game, callback=lambda progress: True)
-    first.minimizer.sample([0.3], 1)
-    assert not hasty(game, start=first, callback=lambda progress: True).equilibria.latest[1]
+        solution.plot(states=[4])

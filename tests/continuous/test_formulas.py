@@ -21,13 +21,12 @@ def test_the_mixed_game_has_its_value_and_probabilities(mixed):
 
 
 def test_the_error_covers_a_poor_fit_too(hasty):
-    game, value = games.planted(2)
+    game, value = games.planted(4)
     solution = hasty(game)
     assert (abs(solution.value - value(solution.states)) <= solution.error).mean() >= 0.95
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("temperature", [0.1, 0])
+@pytest.mark.parametrize("temperature", [pytest.param(0.1, marks=pytest.mark.slow), 0])
 def test_the_linear_quadratic_game(temperature):
     game, value = games.linear_quadratic(temperature)
     solution = mg.solve(game, temperature=temperature)
@@ -76,3 +75,22 @@ def test_play_in_the_far_tail_of_a_gaussian_is_not_called_converged(hasty):
         lambda s, x, y: x[..., 0], lambda s, x, y: s, BOX, 0.0, mg.Gaussian(1), BOX
     )
     assert not hasty(game, temperature=0.1).converged
+
+
+def test_a_given_tol_ends_the_solve_early(mixed):
+    early = mg.solve(mixed[0], temperature=0, tol=0.5)
+    assert early.history[-1].sweep < mixed[2].history[-1].sweep
+    assert early.tol == 0.5
+
+
+def test_the_default_tol_follows_the_values_in_play_not_wild_rewards():
+    """V is s^2 / (1 - 0.9 / 4), whatever a wild action would cost."""
+    game = mg.ContinuousGame(
+        lambda s, x, y: (s**2 + 1e4 * x.relu())[..., 0], lambda s, x, y: s / 2, BOX, 0.9, BOX, BOX
+    )
+    assert mg.solve(game, temperature=0).tol == pytest.approx(0.03 / 0.775, rel=0.15)
+
+
+def test_what_has_no_effect_is_named(rough):
+    with pytest.warns(UserWarning, match="rank has no effect"):
+        mg.solve(rough[0], temperature=0, q=mg.NeuralQ(steps=4, rank=8), tol=1e3)

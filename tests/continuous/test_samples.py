@@ -84,3 +84,29 @@ def test_a_state_that_is_longer_than_the_shared_observation_is_used(hasty):
     env.state = lambda: np.array([0, 0, env.steps / 8])  # all 0 at the start
     solution = hasty(mg.Simulator(env, 0.5, 500), callback=lambda progress: True)
     assert solution.states.shape[1] == 3
+
+
+def test_a_simulator_is_stepped_no_more_than_it_allows(hasty):
+    taken = []
+
+    class Counted(Pennies):
+        def step(self, actions):
+            taken.append(1)
+            return super().step(actions)
+
+    hasty(mg.Simulator(Counted(), 0.5, 3000), q=mg.NeuralQ(steps=24))
+    assert 2700 < len(taken) <= 3000 + 200  # a copy of the environment is tried out first
+
+
+@pytest.mark.parametrize("steps", [400, pytest.param(4000, marks=pytest.mark.slow)])
+def test_rare_endings_in_a_log_count_as_often_as_they_happen(hasty, steps):
+    rng, rows = np.random.default_rng(0), 20_000
+    (state, following), (x, y) = rng.uniform(-1, 1, (2, rows, 2)), rng.uniform(-1, 1, (2, rows, 1))
+    ended, priors = rng.random(rows) < 0.01, {"minimizer": BOX, "maximizer": BOX}
+    log = mg.Dataset(
+        state, x, y, np.ones(rows), following, terminated=ended, discount=0.9, **priors
+    )
+    solution = hasty(log, q=mg.NeuralQ(steps=steps))
+    assert solution.value == pytest.approx(1 / (1 - 0.9 * 0.99), abs=0.2)  # its error is 0.05
+    assert np.isnan(solution.exploitability).all()
+    assert "no attack was scored in the true game" in str(solution)
