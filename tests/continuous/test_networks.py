@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import torch
+
+import mfl_games as mg
+from scripts import games
+from scripts.riccati import Riccati
+
+BOX = mg.Box(-1, 1)
+slow = pytest.mark.slow
+
+
+def acting(solution):
+    rng = np.random.default_rng(0)
+    return [lambda s, p=p: p.draw(s, rng) for p in (solution.minimizer, solution.maximizer)]
+
+
+@pytest.mark.parametrize(
+    ("riccati", "keywords"),
+    [
+        (Riccati(4, 2), {"q": mg.NeuralQ(steps=1000)}),
+        pytest.param(Riccati(4, 2), {"solver": mg.ABR()}, marks=slow),
+        pytest.param(Riccati(4, 2, 1, room=15), {}, marks=slow),
+        pytest.param(
+            Riccati(4, 2, 2, units=np.array([0.01, 1, 100, 1e3]), stake=1e4), {}, marks=slow
+        ),
+        pytest.param(Riccati(8, 4, bent=True), {}, marks=slow),
+    ],
+)
+def test_a_riccati_game_is_solved_and_its_figures_cover_the_truth(riccati, keywords):
+    solution = mg.solve(riccati.game(), temperature=0, **keywords)
+    exact, loss = riccati.value(solution.states), riccati.loss(*acting(solution), solution.states)
+    miss = abs(solution.value - exact).mean()
+    assert max(loss, miss) < 0.02 * exact.mean()
+    assert loss <= solution.gap.mean() <= solution.tol < exact.mean() / 4
+    assert miss <= solution.error.mean()
+
+
+@slow
+@pytest.mark.parametrize("solver", [mg.AG(), mg.ABR()])
+def test_particles_that_merged_under_a_short_horizon_mix_in_the_end(solver):
+    game, value = games.mixed_line()
+    solution = mg.solve(game, temperature=0, solver=solver)
+    assert type(solver).__name__ in str(solution)
+    assert np.quantile(abs(solution.value - value(solution.states)), 0.95) < 1e-3 * game.scale
+    for state in (-1.5, 0.0, 1.0):
+        high = (solution.maximizer.sample([state], 4000) > 0.9).mean()
+        assert high == pytest.approx(0.5 + 20 * state / 81, abs=0.05)
+
+
+@slow
+def test_rock_paper_scissors_in_six_dimensions():
+    game, _, probabilities = games.rock_paper_scissors(6)
+    solution = mg.solve(game, temperature=0)
+    found = solution.minimizer.to_torch()(torch.tensor(solution.states).float())[1].numpy()
+    assert np.quantile(abs(found - probabilities(solution.states)), 0.95) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("prior", "cost", "free_energy"),
+    [
+        (mg.Gaussian(2), lambda x: x.sum(-1), -1.0),
+        pytest.param(BOX, lambda x: x[..., 0], -np.log(np.sinh(1)), marks=slow),
+        pytest.param(mg.Simplex(3), lambda x: x[..., 0], -np.log(2 / np.e), marks=slow),
+        (mg.Discrete(40), lambda x: 3.0 * (x[..., 0] >= 10), -np.log(0.25 + 0.75 * np.exp(-3))),
+    ],
+)
+def test_a_policy_above_temperature_0_is_the_gibbs_law(hasty, prior, cost, free_energy):
+    states = mg.Box([-1] * 4, 1)
+    game = mg.ContinuousGame(
+        lambda s, x, y: cost(x) + s[..., 0], lambda s, x, y: s, states, 0, prior, BOX
+    )
+    solution = hasty(game, temperature=1, q=mg.NeuralQ(steps=800))
+    assert (solution.value - solution.states[:, 0]).mean() == pytest.approx(free_energy, abs=0.03)
+
+
+@slow
+def test_dynamics_without_a_gradient():
+    riccati = Riccati(4, 2)
+    game = riccati.game()
+    rules = [
+        lambda *parts, f=f: f(*map(np.asarray, parts)) for f in (riccati.reward, riccati.dynamics)
+    ]
+    solution = mg.solve(
+        mg.ContinuousGame(*rules, game.states, game.discount, *game.priors), temperature=0
+    )
+    assert riccati.loss(*acting(solution), solution.states) < 0.02 * solution.value.mean()
