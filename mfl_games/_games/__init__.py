@@ -14,6 +14,7 @@ SUMMARIES = {
     "penalty": "A shoot-out: kicker and keeper pick a point in the goal.",
     "random": "A smooth, non-convex game with sparse transitions, of any size.",
     "chase": "Pursuit and evasion in the plane, with a continuous state.",
+    "pendulum": "Swing a pendulum up and hold it, against an adversary's torque.",
 }
 
 

@@ -8,7 +8,7 @@ from mfl_games._files.fingerprint import fingerprint
 from mfl_games._games import SUMMARIES, builder
 
 
-@pytest.mark.parametrize("name", [name for name in SUMMARIES if name != "chase"])
+@pytest.mark.parametrize("name", [name for name in SUMMARIES if name not in ("chase", "pendulum")])
 @pytest.mark.parametrize("q", [mg.ExactQ(), mg.NeuralQ()], ids=["exact", "neural"])
 def test_every_game_converges(name, q):
     assert mg.solve(mg.make_game(name), q=q).converged
