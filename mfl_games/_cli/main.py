@@ -73,7 +73,9 @@ def solve(
     tol: Annotated[
         float | None, Option(help="The gap to reach. Default: 0.1% of the range of returns.")
     ] = None,
-    solver: Annotated[Literal["ag", "abr", "da", "grid"], Option(case_sensitive=False)] = "ag",
+    solver: Annotated[
+        Literal["ag", "abr", "da", "grid"] | None, Option(case_sensitive=False, help="Default: ag.")
+    ] = None,
     published: Annotated[
         bool, Option("--published", help="The paper's exact algorithm and settings.")
     ] = False,
@@ -113,7 +115,7 @@ def solve(
             raise ValueError("--published and --particles do not apply to the grid.")
         from mfl_games._cli import sources
 
-        kind: Any = getattr(mg, "Grid" if solver == "grid" else solver.upper())
+        kind: Any = getattr(mg, "Grid" if solver == "grid" else (solver or "ag").upper())
         settings = {} if particles is None else {"particles": particles}
         chosen = (kind.published if published else kind)(**settings)
         problem = sources.problem(
@@ -124,7 +126,7 @@ def solve(
             solution = mg.solve(
                 problem,
                 temperature=levels[0] if len(levels) == 1 else temperature or None,
-                solver=chosen,
+                solver=chosen if solver or published or settings else None,
                 q=None if q is None else {"exact": mg.ExactQ, "neural": mg.NeuralQ}[q](),
                 tol=tol,
                 seed=seed,
@@ -158,7 +160,10 @@ def _show(solution: "mg.Solution", json: bool) -> None:
         return
     if solution.regression_error is not None:
         names.append("regression_error")
-    output.state_table(solution, names)
+    if hasattr(solution, "value_at"):  # its states have no numbers
+        output.summary_table(solution, names)
+    else:
+        output.state_table(solution, names)
     levels = " and ".join(f"{level:.3g}" for level in dict.fromkeys(solution.temperature))
     output.say(
         f"{'Converged' if solution.converged else 'Not converged'} after {seconds:.1f} s, at tol "

@@ -109,6 +109,13 @@ def state_table(source: Any, names: Sequence[str]) -> None:
     table(["state", *names], zip(range(len(columns[0])), *columns, strict=True))
 
 
+def summary_table(source: Any, names: Sequence[str]) -> None:
+    """A row for each figure that is known, over all states."""
+    known = {name: c for name in names if not math.isnan((c := getattr(source, name)).mean())}
+    rows = [[name, c.mean(), c.min(), c.max()] for name, c in known.items()]
+    table(["", "mean", "least", "most"], rows)
+
+
 def _plain(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):

@@ -1,9 +1,13 @@
+import time
+
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import mfl_games as mg
 from mfl_games._cli.main import app
+from scripts import games
+from scripts.riccati import Riccati
 
 BOX = mg.Box(-1, 1)
 
@@ -49,3 +53,50 @@ def test_the_commands_solve_and_play_the_chase(tmp_path, monkeypatch):
         result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
         assert (tmp_path / line.split("--out ")[1].split()[0]).exists(), result.output
     assert mg.load("saved").states.shape[1] == 4
+
+
+def test_the_command_prints_a_summary_for_continuous_states():
+    lines = CliRunner().invoke(app, ["solve", "pendulum", "--max-seconds", "2"]).stdout.splitlines()
+    assert lines[0].split() == ["mean", "least", "most"]
+    assert [line.split()[0] for line in lines[1:5]] == ["value", "error", "gap", "exploitability"]
+
+
+def test_a_prize_many_costly_steps_away_is_found():
+    game, value = games.far_prize()
+    exact = value(game.states.sample(10_000)).mean()
+    solution = mg.solve(game, temperature=0)
+    assert solution.value == pytest.approx(value(solution.states), abs=2)  # a stair is 2.6 high
+    attack = mg.exploit(game, None, steps=5000)
+    assert attack.value == pytest.approx(exact, abs=4 * attack.standard_error + 0.1)
+
+
+def test_a_prize_that_networks_miss_shows_in_the_gap(hasty):
+    game, value = games.far_prize(4)
+    solution = hasty(game)
+    assert solution.gap[0] >= (value(solution.states) - solution.value).mean()
+
+
+def test_max_seconds_limits_the_calls_of_a_slow_policy(monkeypatch):
+    """Each call takes a millisecond of a clock that nothing else moves."""
+    now = [0.0]
+
+    def slow(state):
+        now[0] += 1e-3
+        return [0.0]
+
+    monkeypatch.setattr(time, "time", lambda: now[0])
+    game = mg.ContinuousGame(
+        lambda s, x, y: (x + y)[..., 0], lambda s, x, y: -s, BOX, 0.5, BOX, BOX
+    )
+    report = mg.evaluate(game, slow, slow, max_seconds=20)
+    assert now[0] < 22
+    assert report.exploitability[0] == pytest.approx(4, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_detuned_controller_is_found_out():
+    riccati = Riccati(4, 2, room=3)
+    gain, starts = 0.7 * riccati.gains[0], riccati.game().states.sample(10_000)
+    attack = mg.exploit(riccati.game(), riccati.linear(gain))
+    exact = riccati.value(starts, riccati.response(1, gain)[0]).mean()
+    assert attack.value == pytest.approx(exact, abs=4 * attack.standard_error)
