@@ -36,10 +36,10 @@ class Findings:
 
 
 def range_in_play(values: Tensor | Array, returns: Tensor | Array) -> float:
-    """Returns count too: a game of chance can have level values. A few runaways must not."""
-    return float(
-        max(np.ptp(np.quantile(values, [0.005, 0.995])), np.ptp(np.quantile(returns, [0.05, 0.95])))
-    )
+    """Returns count too: a game of chance can have level values. Play that runs away must not."""
+    usual = np.quantile(returns, [0.05, 0.95])
+    met = min(np.ptp(np.quantile(values, [0.005, 0.995])), 2 * abs(usual).max())
+    return float(max(met, np.ptp(usual)))
 
 
 def standard_error(samples: Tensor | Array) -> float:

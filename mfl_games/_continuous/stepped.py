@@ -103,7 +103,7 @@ class Stepped(Samples):
             pairings.append(
                 attack.pairing(self._response(attack, candidate, _ATTACKING * steps / len(attacks)))
             )
-        first, returns, plain, tails = self._scored(
+        first, returns, plain, tails, met = self._scored(
             pairings, candidate, goal, _SCORING * steps, generator, deadline
         )
         # What V stood in for was not tested, so each figure is scaled up to the whole horizon.
@@ -115,7 +115,7 @@ class Stepped(Samples):
         gap += max(0.0, abs(float(misses.mean())) - SURE * standard_error(misses))
         states = self.model.held.some(HELD_STATES, generator).states
         value, in_time = candidate.value(states), self.in_time
-        scope = range_in_play(value, returns[0])
+        scope = range_in_play(met[0], returns[0])
         gap += min(float(misses.abs().mean()), _MOST_MISS * scope)
         error = np.full(HELD_STATES, gap + float(misses.abs().quantile(0.95)))
         gap += 0.0 if in_time else scope
@@ -150,7 +150,7 @@ class Stepped(Samples):
         generator: Generator,
         deadline: float,
     ) -> Tensor:
-        """``Walks.episodes`` as ``[4, pairings, episodes]``. All pairings meet the same seeds."""
+        """``Walks.episodes`` as ``[5, pairings, episodes]``. All pairings meet the same seeds."""
         walks, end, rounds = self.walks, self.walks.steps + steps, list[Tensor]()
         length = int(
             max(1, min(horizon(self.discount, _TAIL), steps / len(pairings) / _FEWEST_EPISODES))

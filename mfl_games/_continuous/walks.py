@@ -80,7 +80,7 @@ class Walks:
         length: int,
         seed: int,
     ) -> Tensor:
-        """Rows of V at the start, the return, the plain return, and the weight left to V."""
+        """Rows of the first V, the return, the plain one, the weight left to V, and a later V."""
         walks, discount = self.walks[:count], self.walks[0].simulator.discount
         dice = [make_generator(seed, seat) for seat in (0, 1)]
         for index, walk in enumerate(walks):
@@ -88,7 +88,9 @@ class Walks:
         last = self._states()[:count]
         first, going = value(last), np.ones(count, dtype=bool)
         plain, entropy, weights = np.zeros(count), np.zeros(count), np.ones(count)
+        met, moments = last.clone(), uniform(dice[0], count).numpy()
         for _ in range(length):
+            met = last.where(torch.from_numpy(weights > moments)[:, None], met)
             (x, y), ratios = zip(
                 *(p.act(last, g) for p, g in zip(players, dice, strict=True)), strict=True
             )
@@ -107,4 +109,5 @@ class Walks:
             if not going.any():
                 break
         plain += weights * value(last).numpy()
-        return torch.from_numpy(np.stack([first.numpy(), plain + entropy, plain, weights], 1))
+        columns = first.numpy(), plain + entropy, plain, weights, value(met).numpy()
+        return torch.from_numpy(np.stack(columns, 1))

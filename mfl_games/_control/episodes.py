@@ -47,6 +47,7 @@ def play(
     states, met, going_then = starts, starts.clone(), weights.clone()
     plain, entropy, late, whole = 0 * weights, 0 * weights, 0.0, True
     bound, count, halved = _LOST * starts.abs().max(), len(starts), 0
+    least = most = 0.0  # the extremes of the rewards, which hold V in where play has run away
     for step in range(_LONGEST):
         if halved < halvings and model.discount**step < _HALVING ** (halved + 1):
             rest, halved, count = weights * value(states), halved + 1, count // 2
@@ -59,11 +60,13 @@ def play(
         rewards, following, going = model.step(states, x, y, model.noise(luck, count))
         plain[:count] += weights * rewards
         entropy[:count] += weights * entropy_terms(temperature, ratios)
+        least, most = min(least, float(rewards.min())), max(most, float(rewards.max()))
         late = max(late, float((weights * rewards).abs().median()))
         weights = weights * model.discount * going * (following.abs().amax(1) < bound)
         states = following.where(weights[:, None] > 0, starts[:count])
         whole = time.time() < deadline
         if weights.max() < _TAIL * 2**halved or not whole:
             break
-    plain[:count] += weights * value(states)
+    tail = value(states).clamp(least / (1 - model.discount), most / (1 - model.discount))
+    plain[:count] += weights * (tail if whole and step < _LONGEST - 1 else value(states))
     return Episodes(plain + entropy, plain, going_then * value(met), late, whole)
