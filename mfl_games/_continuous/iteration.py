@@ -17,11 +17,11 @@ from mfl_games._markov.bounds import Verdict
 from mfl_games._model.errors import NonFiniteInputError, NumericalError
 from mfl_games._stage.base import Goal
 
-_FIRST_LOOK, _SHORTEST = (
-    0.2,
-    60,
-)  # the share of the steps before a given tol is tried, and the least
+_FIRST_LOOK = 0.2  # the share of the steps after which a given tol is tried
+_SHORTEST = 60  # steps; a first look with fewer would show nothing
 _FINE_GRID = 2  # state dimensions up to which a grid is fine enough for smooth values too
+_SETTLED_DRIFT = 0.5  # shows that play travels, once the policies have stopped swinging
+_NEAR_MISS = 10  # times tol: networks that came so near are trained on before others are tried
 _SECOND_TRY = 2  # times the steps and the particles, after networks that did not converge
 
 
@@ -60,10 +60,13 @@ class ContinuousIteration:
             yield self._networks(
                 replace(effort, steps=round(_FIRST_LOOK * effort.steps)), None, _FIRST_LOOK
             )
-        yield self._networks(effort, start)
+        yield (first := self._networks(effort, start))
         if grid and not grid_first:
             yield from self._grid()
         if known is not None and not grid and not wishes.fixed_budget:
+            effort = replace(effort, travelling=first.learner.critic.visits.drift > _SETTLED_DRIFT)
+            if self.best is not None and self.best[1].gap < _NEAR_MISS * self.best[2]:
+                yield self._networks(effort, self.best[0])
             steps, particles = _SECOND_TRY * effort.steps, _SECOND_TRY * effort.particles
             yield self._networks(replace(effort, steps=steps, particles=particles), None)
 
@@ -78,7 +81,9 @@ class ContinuousIteration:
             self.generator,
         )
 
-    def _networks(self, effort: Effort, start: Candidate | None, share: float = 1.0) -> Training:
+    def _networks(
+        self, effort: Effort, start: Candidate | None, share: float = 1.0
+    ) -> NetworkTraining:
         self.source.allot(share)
         return NetworkTraining(self.source, self.goal, effort, start, self.generator)
 

@@ -32,6 +32,7 @@ class Effort:
     width: int
     particles: int
     dynamics: Dynamics
+    travelling: bool = False  # play is known to leave the starts
 
 
 class NetworkTraining(Training):
@@ -61,6 +62,8 @@ class NetworkTraining(Training):
         warm = start is not None and start.progress >= 1
         critic = Critic(model, value, goal.temperature, warm, ROLLOUTS, generator)
         critic.waiting = _CATCHING_UP if warm else 0.0
+        if effort.travelling:
+            critic.visits.travel(generator)
         self.learner = Learner(critic, dict(enumerate(players)), {}, effort.dynamics)
 
     def _can_go_on(self, start: Candidate, goal: Goal) -> bool:

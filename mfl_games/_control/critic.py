@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._control.model import Strategy, VectorModel
-from mfl_games._control.rollouts import KEPT, roll_out
+from mfl_games._control.rollouts import FEWEST_KEPT, kept_steps, roll_out
 from mfl_games._control.value import ValueNetwork
 from mfl_games._control.visits import Visits
 from mfl_games._model.errors import NumericalError
@@ -15,12 +15,12 @@ from mfl_games._networks.network import Soap
 
 ROLLOUTS = 768  # at a time, by default
 _UPDATES, _BATCH, _RATE = 3, 512, 1e-2  # V must be quicker than the policies, which exploit its lag
-_TRACE = 0.8  # lambda
+_FADING = 0.8  # lambda is 1 minus this over the steps that are kept
 _RAMP = 0.3  # of training, over which lambda and the horizon grow from nothing
 _SETTLED = 0.6  # of training, after which V's unit and inputs stay as they are
 _ADAPTING = 0.1  # the share by which they follow play until then
 _NEAR = 2.0  # spreads from the middle, within which all errors count about alike
-_FINEST = 1e-3  # of V's level: a finer unit would only chase the noise of a constant
+_FINEST = 1e-5  # of V's level: a finer unit would only chase the noise of a constant
 
 
 class Critic:
@@ -35,7 +35,8 @@ class Critic:
     ) -> None:
         """A ``warm`` V is already about right for the model's discount, and its inputs stay."""
         self.model, self.value, self.temperature, self.warm = model, value, temperature, warm
-        self.generator, self.visits = generator, Visits(model, rollouts, generator)
+        self.generator, self.kept = generator, kept_steps(model)
+        self.visits = Visits(model, rollouts * FEWEST_KEPT // self.kept, generator)
         self.optimizer, self.steps = Soap(value.parameters), 0
         self.discount = model.discount
         self.waiting = 0.0  # the share of training for which V stays as it is
@@ -43,9 +44,9 @@ class Critic:
     def step(self, players: Sequence[Strategy], progress: float) -> None:
         grown = 1.0 if self.warm else min(1.0, progress / _RAMP)
         # Untrained policies may be unstable, and then only a short horizon has finite values.
-        self.discount = 1 - (1 - self.model.discount) ** grown
-        if self.steps % KEPT == 0:
-            self._roll_out(players, _TRACE * grown)
+        self._lengthen(1 - (1 - self.model.discount) ** grown)
+        if self.steps % self.kept == 0:
+            self._roll_out(players, (1 - _FADING / self.kept) * grown)
             if progress < _SETTLED:
                 self._adapt()
         self.steps += 1
@@ -56,6 +57,15 @@ class Critic:
                 loss = self.value.loss(states[rows], returns[rows], self.relevance(states[rows]))
             self.optimizer.descend(loss, _RATE * (1 - progress))
         self.model.follow(self.value, self.discount, 1 - progress, self.generator)
+
+    def _lengthen(self, discount: float) -> None:
+        """What every step pays is added at once, or V would spend its accuracy on a constant."""
+        if self.steps and bool((self.rollouts.alive > 0).all()):
+            low, high = self.rollouts.rewards[:, : self.visits.in_play].aminmax()
+            paid = low.clamp(min=0) + high.clamp(max=0)
+            longer = 1 / (1 - discount) - 1 / (1 - self.discount)
+            self.value.level = self.value.level + paid * longer
+        self.discount = discount
 
     def relevance(self, states: Tensor) -> Tensor:
         """Errors count less at states that only deviations reach, or they would swamp the rest."""
@@ -83,8 +93,7 @@ class Critic:
         self.live = (alive > uniform(generator, len(alive))).nonzero()[:, 0]
 
     def _adapt(self) -> None:
-        value, rollouts, in_play = self.value, self.rollouts, slice(self.visits.in_play)
-        returns, rewards = rollouts.returns[0, in_play], rollouts.rewards[0, in_play]
+        value, (states, returns, rewards) = self.value, self.visits.usual(self.rollouts)
         level = returns.median()
         width = 2 * max((part - part.median()).abs().mean() for part in (returns, rewards))
         unit = max(width, _FINEST * level.abs()) or value.unit
@@ -92,4 +101,4 @@ class Critic:
             value.level.lerp(level, _ADAPTING), value.unit * (unit / value.unit) ** _ADAPTING
         )
         if not self.warm:
-            value.encoding.approach(rollouts.states[0, in_play], _ADAPTING / 2)
+            value.encoding.approach(states, _ADAPTING / 2)

@@ -14,6 +14,7 @@ from mfl_games._control.particles import ParticleNetwork
 from mfl_games._control.stuck import is_stuck
 from mfl_games._control.table import tabulate
 from mfl_games._control.zoom import next_zoom
+from mfl_games._model.errors import NumericalError
 from mfl_games._networks.network import Soap
 
 _RATE, _PACES = 1.5e-3, (5.0, 5.0, 1.0)  # and its factor for each layer
@@ -89,6 +90,11 @@ class Learner:
         with torch.enable_grad():
             loss = torch.stack([flow_loss(seats[seat], found[seat]) for seat in found]).sum()
         self.optimizer.descend(loss, _RATE * (1 - self.progress))
+        if not all(player.layers[-1].isfinite().all() for player in self.learning.values()):
+            raise NumericalError(
+                "The policies diverge: their networks have overflowed. Bound the state or the "
+                "reward, or lower the discount."
+            )
         if self.progress < _ZOOMING:
             for seat in found:
                 zoom = next_zoom(self.learning[seat], kernels[seat].detached(), found[seat].drift)

@@ -8,19 +8,20 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._control.encoding import Encoding
-from mfl_games._control.model import Strategy, VectorModel, entropy_terms
+from mfl_games._control.model import Strategy, Value, VectorModel, entropy_terms
 from mfl_games._control.value import ValueNetwork
+from mfl_games._model.continuous import reward_extremes
 
 _FAR = 300.0  # spreads from the middle, where nothing is followed any further
-_STEPS = 8
-KEPT = 4  # the first steps, which have enough of the rollout ahead of them to be trained on
+FEWEST_KEPT, _MOST_KEPT = 4, 12  # steps of a rollout that are trained on; as many again follow
+_KEPT_SHARE = 0.2  # of the horizon: over less, V cannot see that an unstable state runs away
 _MOST_PAIRS = 64  # of atoms, over which a step is averaged
 _THINNING, _SAMPLED = 3, 96  # one rollout in so many is averaged; states that decide on it
 
 
 @dataclass(frozen=True)
 class Rollouts:
-    """Each is ``[KEPT, count, ...]``. A rollout that is over stays in its last state."""
+    """Each is ``[kept steps, count, ...]``. A rollout that is over stays in its last state."""
 
     states: Tensor
     actions: tuple[Tensor, Tensor]
@@ -28,6 +29,12 @@ class Rollouts:
     returns: Tensor
     alive: Tensor  # the probability that the rollout has come so far
     preferred: Tensor  # [count], the rollouts to train on
+
+
+def kept_steps(model: VectorModel) -> int:
+    """A learned model's errors add up from step to step, so its rollouts stay short."""
+    wanted = round(_KEPT_SHARE / (1 - model.discount)) if model.explorable else 0
+    return max(FEWEST_KEPT, min(_MOST_KEPT, wanted))
 
 
 def within_reach(encoding: Encoding, states: Tensor) -> Tensor:
@@ -45,8 +52,8 @@ def roll_out(
     generator: Generator,
 ) -> Rollouts:
     """``trace`` is lambda. Where mixing is most of the noise, steps are averaged over the atoms."""
-    rows, alive = [], torch.ones_like(states[:, 0])
-    for _ in range(_STEPS):
+    rows, alive, kept = [], torch.ones_like(states[:, 0]), kept_steps(model)
+    for _ in range(2 * kept):
         (x, y), log_ratios = zip(*(p.act(states, generator) for p in players), strict=True)
         noise = model.noise(generator, len(states))
         rewards, following, going = model.step(states, x, y, noise)
@@ -56,11 +63,17 @@ def roll_out(
         states, alive = following.where(followed[:, None], states), alive * going * followed
     columns = map(torch.stack, zip(*rows, strict=True))
     states, x, y, noise, rewards, entropy, following, going, followed, alive = columns
-    values = value(following)
+    low, high = reward_extremes(rewards + entropy, bool((going < 1).any()))
+
+    def bounded(states: Tensor) -> Tensor:
+        """No return lies beyond the rewards' extremes, so V must not feed on such a guess."""
+        return value(states).clamp(low / (1 - discount), high / (1 - discount))
+
+    values = bounded(following)
     q, preferred = rewards + discount * going * values, torch.ones_like(followed[0])
 
     def averaged(index: Any) -> Any:
-        return _over_atoms(model, value, discount, players, states[index], noise[index])
+        return _over_atoms(model, bounded, discount, players, states[index], noise[index])
 
     some = 0, slice(None, None, max(1, len(preferred) // _SAMPLED))
     if (mean := averaged(some)) is not None:
@@ -69,16 +82,16 @@ def roll_out(
             preferred = torch.arange(len(preferred), device="cpu") % _THINNING == 0
             q[:, preferred] = averaged((slice(None), preferred))
     returns = q + entropy
-    for t in reversed(range(_STEPS - 1)):
+    for t in reversed(range(2 * kept - 1)):
         surprise = (returns[t + 1] - values[t]).where(followed[t], 0.0)
         returns[t] += trace * discount * going[t] * surprise
-    actions = x[:KEPT], y[:KEPT]
-    return Rollouts(states[:KEPT], actions, rewards[:KEPT], returns[:KEPT], alive[:KEPT], preferred)
+    actions = x[:kept], y[:kept]
+    return Rollouts(states[:kept], actions, rewards[:kept], returns[:kept], alive[:kept], preferred)
 
 
 def _over_atoms(
     model: VectorModel,
-    value: ValueNetwork,
+    value: Value,
     discount: float,
     players: Sequence[Any],
     states: Tensor,

@@ -85,3 +85,51 @@ def test_dynamics_without_a_gradient():
         mg.ContinuousGame(*rules, game.states, game.discount, *game.priors), temperature=0
     )
     assert riccati.loss(*acting(solution), solution.states) < 0.02 * solution.value.mean()
+
+
+@slow
+@pytest.mark.parametrize("width", [0.01, 0.3])
+def test_play_that_travels_far_from_its_starts(width):
+    def reward(s, x, y):
+        return ((s[..., :2] - 3) ** 2 + 0.1 * x**2 - y**2).sum(-1)
+
+    def dynamics(s, x, y):
+        speed = s[..., 2:] + 0.1 * (x + y)
+        return torch.cat([s[..., :2] + 0.1 * speed, speed], -1)
+
+    spaces = mg.Box([-width] * 4, width), 0.95, mg.Box([-1] * 2, 1), mg.Box([-0.3] * 2, 0.3)
+    solution = mg.solve(mg.ContinuousGame(reward, dynamics, *spaces), temperature=0)
+    s, played = torch.zeros(1, 4), 0.0
+    for step in range(200):
+        x, y = (torch.tensor(act(s.numpy())) for act in acting(solution))
+        played, s = played + 0.95**step * reward(s, x, y).item(), dynamics(s, x, y)
+    assert solution.converged
+    assert s[0, :2].tolist() == pytest.approx([3, 3], abs=0.2)
+    assert solution.value_at([[0.0] * 4])[0] == pytest.approx(played, rel=0.02)
+
+
+@slow
+def test_a_pole_is_balanced_though_every_step_pays_a_large_constant():
+    def cost(s, x, y):
+        return s**2 @ s.new_tensor([1, 0, 10, 0.1]) + (0.01 * x**2 - y**2)[..., 0]
+
+    def dynamics(s, x, y):
+        place, speed, angle, turning = s.unbind(-1)
+        push = ((x + y)[..., 0] + 0.05 * turning**2 * angle.sin()) / 1.1
+        tipping = (9.8 * angle.sin() - angle.cos() * push) / (2 / 3 - angle.cos() ** 2 / 22)
+        speed, turning = (
+            speed + 0.04 * (push - tipping * angle.cos() / 22),
+            turning + 0.04 * tipping,
+        )
+        return torch.stack([place + 0.04 * speed, speed, angle + 0.04 * turning, turning], -1)
+
+    edge = np.array([1, 0.5, 0.2, 0.5])
+    spaces = mg.Box(-edge, edge), 0.98, mg.Box(-20, 20), BOX
+    game = mg.ContinuousGame(lambda s, x, y: 1000 + cost(s, x, y), dynamics, *spaces)
+    solution = mg.solve(game, temperature=0)
+    s = torch.tensor(solution.states)
+    for _ in range(200):
+        s = dynamics(s, *(torch.tensor(act(s.numpy())) for act in acting(solution)))
+    assert solution.converged
+    assert solution.tol < 5  # the costs are about 12, on top of 50,000
+    assert s[:, 2].abs().max() < 0.05
