@@ -71,7 +71,11 @@ def solve(
         Option(help="0 for the plain game; twice for one each. Default: 2% of the reward's range."),
     ] = None,
     tol: Annotated[
-        float | None, Option(help="The gap to reach. Default: 0.1% of the range of returns.")
+        float | None,
+        Option(
+            help="The gap to reach. Default: 0.1% of the range of returns; with continuous "
+            "states, 3% of the range of the values in play."
+        ),
     ] = None,
     solver: Annotated[
         Literal["ag", "abr", "da", "grid"] | None, Option(case_sensitive=False, help="Default: ag.")
