@@ -66,8 +66,8 @@ class Measurement:
         gap += (misses - _BEYOND_CHANCE * chance).clip(min=0).mean()
         error = misses + _BEYOND_CHANCE * chance + gap + WEAKNESS * gains.relu().numpy()
         if not self.in_time:  # nothing was shown, so anything that play spans may be at stake
-            gap += scope
-        return Findings(states, value, error, gap, float(plain.mean()), scope, in_time=self.in_time)
+            return Findings(states, value, error, gap + scope, math.nan, scope, in_time=False)
+        return Findings(states, value, error, gap, float(plain.mean()), scope)
 
     def _doublings(self, together: Episodes, scope: float) -> int:
         """Of the episodes, if the returns are mostly luck. A short training is not worth many."""

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 
@@ -94,3 +96,14 @@ def test_the_default_tol_follows_the_values_in_play_not_wild_rewards():
 def test_what_has_no_effect_is_named(rough):
     with pytest.warns(UserWarning, match="rank has no effect"):
         mg.solve(rough[0], temperature=0, q=mg.NeuralQ(steps=4, rank=8), tol=1e3)
+
+
+def test_without_time_for_an_attack_the_exploitability_is_unknown(hasty):
+    def slow(s, x, y):
+        time.sleep(0.02)
+        return s[..., 0] * x[..., 0] + x[..., 0] * y[..., 0]
+
+    box = mg.Box(-1, 1)
+    solution = hasty(mg.ContinuousGame(slow, lambda s, x, y: s, box, 0.99, box, box), max_seconds=1)
+    assert np.isnan(solution.exploitability).all()
+    assert not solution.converged
