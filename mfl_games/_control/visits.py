@@ -14,6 +14,9 @@ from mfl_games._model.randomness import uniform
 
 _ALONG, _ASIDE = 0.15, 0.35  # the shares of rollouts that go on from play, and from a deviation
 _ALONG_TRAVELLING = 0.5
+# Play goes on in a learned model too, past the end of the data. If V were never fitted there, it
+# could grow by 1 / discount a step along a way out, and a seat would run after that for nothing.
+_ALONG_LEARNED = 0.4
 _CLEAR_DRIFT = 2.5  # shows that play travels; the swings of a young policy reach 1.6
 _MARGIN = 0.5  # of the extent of rollouts from the starts: how far beyond them play is still usual
 
@@ -22,14 +25,13 @@ class Visits:
     def __init__(self, model: VectorModel, count: int, generator: Generator) -> None:
         self.model, self.count, self.travelling = model, count, False
         self.drift = 0.0  # how far the fresh starts moved together, in their standard deviations
-        self.along, self.aside = (
-            model.starts(generator, max(1, round(share * count))) for share in (_ALONG, _ASIDE)
-        )
+        shares = (_ALONG, _ASIDE) if model.explorable else (_ALONG_LEARNED, 0)
+        self.along, self.aside = (model.starts(generator, round(share * count)) for share in shares)
 
     @property
     def in_play(self) -> int:
         """So many of the first states are starts, or follow from them by play."""
-        return self.count - len(self.aside) if self.model.explorable else self.count
+        return self.count - len(self.aside)
 
     @property
     def _fresh(self) -> slice:
@@ -44,25 +46,23 @@ class Visits:
         """The states, returns and rewards that should set the scales."""
         rows = slice(self.in_play)
         states = rollouts.states[0, rows]
-        if self.model.explorable and not self.travelling:
+        if not self.travelling:
             rows = self._fresh
             low, high = rollouts.states[:, rows].flatten(0, 1).aminmax(dim=0)
             states = states.clamp(low - _MARGIN * (high - low), high + _MARGIN * (high - low))
         return states, rollouts.returns[0, rows], rollouts.rewards[0, rows]
 
     def draw(self, generator: Generator) -> Tensor:
-        if not self.model.explorable:
-            return self.model.starts(generator, self.count)
         fresh = self.model.starts(generator, self.in_play - len(self.along))
         return torch.cat([self.along, fresh, self.aside])
 
     def go_on(self, rollouts: Rollouts, encoding: Encoding, generator: Generator) -> None:
         model, count = self.model, len(self.aside)
-        if not model.explorable:
-            return
         along, kept = slice(len(self.along)), len(rollouts.states)
         chance = model.discount**kept * rollouts.alive[-1, along]
         self.along = self._or_afresh(rollouts.states[-1, along], chance, generator)
+        if not model.explorable:
+            return
         rows = torch.randint(kept * self.count, (count,), generator=generator, device="cpu")
         states, x, y = (part.flatten(0, 1)[rows] for part in (rollouts.states, *rollouts.actions))
         x, y = (explored(p, a, generator) for p, a in zip(model.priors, (x, y), strict=True))
