@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Generator
 
+from mfl_games._continuous.learned import LearnedModel
+from mfl_games._continuous.selection import safer_players
 from mfl_games._continuous.source import Source
 from mfl_games._continuous.training import Candidate, Training
 from mfl_games._control.charts import Chart
@@ -23,6 +25,7 @@ from mfl_games._stage.base import Goal
 _SWEEPS = 24
 _RESUMED = 0.35  # the progress that finished networks count as, when they are trained on
 _CATCHING_UP = 0.15  # the share of training in which new policies adapt to a V that is given
+_REFIT, _REFIT_FROM = 0.1, 0.7  # the share of steps that fit V to a chosen pair, and their progress
 _IMITATION, _BATCH, _RATE = 0.3, 512, 1e-2  # the share of steps in which V copies another V
 
 
@@ -107,6 +110,25 @@ class NetworkTraining(Training):
         misses = critic.rollouts.returns[0] - critic.value(critic.rollouts.states[0])
         self.estimate = float(misses.abs().median())
         self.ripe = self.finished = self.progress >= 1
+        # Choosing takes up to as long as the training did.
+        if (
+            self.finished
+            and learner.cautious_count
+            and deadline - time.time() > time.time() - self.began
+        ):
+            self._choose(deadline)
+
+    def _choose(self, deadline: float) -> None:
+        learner, critic, last = self.learner, self.learner.critic, self.candidate()
+        assert isinstance(critic.model, LearnedModel)
+        cautious = list(learner.cautious.values())
+        chosen = safer_players(
+            critic.model, last, cautious, critic.temperature, self.generator, deadline
+        )
+        if any(new is not old for new, old in zip(chosen, last.players, strict=True)):
+            learner.averages, steps = dict(enumerate(chosen)), math.ceil(_REFIT * self.steps)
+            for step in range(steps):
+                critic.step(chosen, _REFIT_FROM + (1 - _REFIT_FROM) * step / steps)
 
     def candidate(self) -> Candidate:
         x, y = (snapshot(self.learner.averages[seat]) for seat in (0, 1))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfl_games._control.critic import Critic
 from mfl_games._control.flow import MOST_OPTIONS, Flow, Seat, Velocity, flow_loss, velocities
-from mfl_games._control.model import Strategy
+from mfl_games._control.model import Strategy, Trembling
 from mfl_games._control.particles import ParticleNetwork
 from mfl_games._control.stuck import is_stuck
 from mfl_games._control.table import tabulate
@@ -25,6 +25,8 @@ _RESTARTS = 0.3, 0.5  # when a seat that is stuck starts afresh
 _ZOOMING = 0.6  # the share of training in which the zoom adapts
 _AVERAGED_FROM = 0.85  # of training: earlier iterates are too poor to average
 _ANCHOR_SPEED = 0.5
+_TREMBLING, _STEADYING = 0.5, (0.75, 0.85)  # the chance of a slip, and when it falls to 0
+_CAUTIOUS_FROM = 0.4  # of training; from here until hands steady, all iterates are averaged alike
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,10 @@ class Learner:
         self.critic, self.learning, self.dynamics = critic, learning, dynamics
         self.players = [{**fixed, **learning}[seat] for seat in (0, 1)]
         self.flows = {s: Flow(p.chart, critic.temperature[s]) for s, p in learning.items()}
-        self.averages = {
-            seat: replace(player, layers=[layer.detach().clone() for layer in player.layers])
-            for seat, player in learning.items()
-        }
+        self.averages = {seat: _copy(player) for seat, player in learning.items()}
+        self.trembles = len(learning) == 2 and not critic.model.explorable
+        self.cautious = {seat: _copy(player) for seat, player in learning.items() if self.trembles}
+        self.cautious_count = 0
         layers = [layer for player in learning.values() for layer in player.layers]
         self.optimizer = Soap(layers, _MOMENTUM, _PACES * len(learning))
         pairs = math.prod(min(player.count, MOST_OPTIONS) for player in learning.values())
@@ -60,7 +62,7 @@ class Learner:
 
     def step(self, progress: float) -> None:
         """``progress`` runs from 0 to 1 over the training, and the rates fall with it."""
-        self.critic.step(self.players, progress)
+        self.critic.step(self._in_rollouts(progress), progress)
         for flow in self.flows.values():
             flow.heat = _HOT * (_COLD / _HOT) ** progress * min(1, (1 - progress) / _QUENCH)
         if any(self.progress < moment <= progress for moment in _RESTARTS):
@@ -69,6 +71,17 @@ class Learner:
         for _ in range(self.dynamics.moves):
             self._move()
         self._average()
+
+    def _in_rollouts(self, progress: float) -> Sequence[Strategy]:
+        """Hands tremble in a learned model, so that it pays to press a faultless opponent.
+
+        Otherwise a seat prefers the model's small errors, and the other forgets how to defend.
+        """
+        model, (first, last) = self.critic.model, _STEADYING
+        if not self.trembles or progress >= last:
+            return self.players
+        chance = _TREMBLING * min(1, (last - progress) / (last - first))
+        return [Trembling(*seat, chance) for seat in zip(self.players, model.priors, strict=True)]
 
     def _move(self) -> None:
         critic, generator = self.critic, self.critic.generator
@@ -100,6 +113,8 @@ class Learner:
                 zoom = next_zoom(self.learning[seat], kernels[seat].detached(), found[seat].drift)
                 self.learning[seat].rezoom(zoom)
                 self.averages[seat].rezoom(zoom)
+                if self.trembles:
+                    self.cautious[seat].rezoom(zoom)
 
     def _velocities(self, states: Tensor, seats: Sequence[Seat]) -> dict[int, Velocity]:
         critic, model = self.critic, self.critic.model
@@ -119,12 +134,23 @@ class Learner:
             if not player.chart.finite and is_stuck(self.critic, self.players, seat):
                 player.scatter(self.critic.generator)
                 self.averages[seat].layers[-1].copy_(player.layers[-1])
+                self.cautious_count = 0
 
     def _average(self) -> None:
         share, exponent = _ANCHOR_SPEED, self.dynamics.exponent
         if exponent is not None:
             self.averaged = self.averaged + 1 if self.progress > _AVERAGED_FROM else 1
             share = (exponent + 1) / (self.averaged + exponent)
+        self._blend(self.averages, share)
+        if self.trembles and _CAUTIOUS_FROM <= self.progress < _STEADYING[0]:
+            self.cautious_count += 1
+            self._blend(self.cautious, 1 / self.cautious_count)
+
+    def _blend(self, averages: Mapping[int, ParticleNetwork], share: float) -> None:
         for seat, player in self.learning.items():
-            for average, layer in zip(self.averages[seat].layers, player.layers, strict=True):
+            for average, layer in zip(averages[seat].layers, player.layers, strict=True):
                 average.lerp_(layer, share)
+
+
+def _copy(player: ParticleNetwork) -> ParticleNetwork:
+    return replace(player, layers=[layer.detach().clone() for layer in player.layers])

@@ -32,6 +32,20 @@ class Constant:
         return self.actions.expand(len(states), -1)[:, None], torch.ones_like(states[:, :1])
 
 
+@dataclass(frozen=True)
+class Trembling:
+    """With probability ``chance``, a policy's action slips some way towards a wild one."""
+
+    policy: Strategy
+    prior: Prior
+    chance: float
+
+    def act(self, states: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        actions, log_ratios = self.policy.act(states, generator)
+        slips = uniform(generator, len(states), 1) < self.chance
+        return explored(self.prior, actions, generator).where(slips, actions), log_ratios
+
+
 class Outcome(NamedTuple):
     rewards: Tensor
     following: Tensor  # the next states
