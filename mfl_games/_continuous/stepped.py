@@ -37,7 +37,7 @@ from mfl_games._stage.base import Goal, Shape
 _AT_RANDOM, _TRAINING, _ATTACKING, _SCORING = 0.12, 0.68, 0.1, 0.22  # of the steps
 _GATHERED_BY = 0.8  # of a training, so that the last rows are fitted too
 _TAIL = 0.02  # the discount from which V stands in for the rest of an episode
-_MOST_MISS = 0.015  # of the range: a single episode's miss may be luck, so it counts no more
+_MOST_MISS = 0.02  # of the range: a single episode's miss may be luck, so it counts no more
 _FEWEST_EPISODES = 12  # of a pairing; shorter ones are played sooner than fewer
 
 
@@ -116,9 +116,11 @@ class Stepped(Samples):
         states = self.model.held.some(HELD_STATES, generator).states
         value, in_time = candidate.value(states), self.in_time
         scope = range_in_play(met[0], returns[0])
-        gap += min(float(misses.abs().mean()), _MOST_MISS * scope)
+        # A better attacker would steer to where V is wrong.
+        gap += min(WEAKNESS * float(misses.abs().mean()), _MOST_MISS * scope)
         error = np.full(HELD_STATES, gap + float(misses.abs().quantile(0.95)))
-        gap += 0.0 if in_time else scope
+        # What a short measurement has not shown, up to all that play spans, may be at stake.
+        gap += scope * (1 - candidate.progress * in_time)
         figures = gap, float(plain_gains.mean()), scope, uncertainty, regression_error
         return Findings(states.numpy(), value.numpy(), error, *figures, in_time)
 
