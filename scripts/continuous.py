@@ -1,43 +1,190 @@
-"""How near are solutions with continuous states to the exact values?"""
+"""Solve games with continuous states, and judge the results by code that knows no solver."""
 
 import argparse
 import time
 import warnings
 
+import joblib
 import numpy as np
+import torch
 
 import mfl_games as mg
-from scripts import games
+from scripts import games, planar
 from scripts.pages import fill, table
+from scripts.riccati import Riccati
+from scripts.workloads import baseline
 
-CASES = {
+FIRST_SEED = 200  # the seeds below it served for debugging
+RICCATI = {
+    "4, 2": {"dim": 4, "actions": 2},
+    "8, 4": {"dim": 8, "actions": 4},
+    "16, 8": {"dim": 16, "actions": 8},
+    "8, 4, bent": {"dim": 8, "actions": 4, "bent": True},
+}
+PLANAR = "pendulum", "chauffeur", "pendulum as a black box"
+EXACT = {
+    "linear-quadratic": lambda seed: games.linear_quadratic(0),
     "linear-quadratic, temperature 0.1": lambda seed: games.linear_quadratic(),
     "mixed": lambda seed: games.mixed_line(),
     "planted, 3 state dimensions": lambda seed: games.planted(3, seed),
     "planted, 6": lambda seed: games.planted(6, seed),
+    "rock-paper-scissors, 6": lambda seed: games.rock_paper_scissors(6, seed)[:2],
     "planted, 3, as a black box": lambda seed: games.planted(3, seed),
+}
+VICTIMS = "a linear controller at 70% of its gain (8, 4)", "the pendulum's best for calm air"
+
+
+def solved(problem, seed, temperature=0.0):
+    """The solution, and the figures that every table has."""
+    seconds, began = baseline(), time.perf_counter()
+    solution = mg.solve(problem, temperature=temperature, seed=seed)
+    spent = time.perf_counter() - began
+    return solution, {
+        "converged": solution.converged,
+        "seconds": spent,
+        "baselines": spent / seconds,
+    }
+
+
+def acting(solution, seed, shown=lambda s: s):
+    rng = np.random.default_rng(seed)
+    return [lambda s, p=p: p.draw(shown(s), rng) for p in (solution.minimizer, solution.maximizer)]
+
+
+def microseconds(solution):
+    batch, rounds, began = np.tile(solution.states, (16, 1)), 50, time.perf_counter()
+    for _ in range(rounds):
+        solution.minimizer.predict(batch)
+    return 1e6 * (time.perf_counter() - began) / rounds / len(batch)
+
+
+def riccati(name, seed):
+    exact = Riccati(**RICCATI[name], seed=seed)
+    solution, usual = solved(game := exact.game(), seed)
+    s = game.states.sample(2000, seed)
+    figures = {
+        "loss": exact.loss(*acting(solution, seed), s),
+        "gap": solution.gap.mean(),
+        "tol": solution.tol,
+        "miss": abs(solution.value_at(s) - exact.value(s)).mean(),
+        "error": solution.error.mean(),
+    }
+    shares = {f"{key}, %": 100 * figure / exact.value(s).mean() for key, figure in figures.items()}
+    return shares | usual | {"µs an action": microseconds(solution)}
+
+
+def plane(name, seed):
+    rules, box = planar.Chauffeur() if name == "chauffeur" else planar.Pendulum(), "box" in name
+    problem = mg.Simulator(planar.PendulumBox(), planar.DISCOUNT, 100_000) if box else rules.game()
+    (solution, usual), judge = solved(problem, seed), planar.Judge(rules)
+    s, shown = judge.starts(2000, seed), planar.shown if box else lambda s: s
+    pair = [lambda s, act=act: act(s)[:, 0] for act in acting(solution, seed, shown)]
+    found, exact, rng = (
+        judge.exploitability(*pair, s),
+        judge.value()(s),
+        np.random.default_rng(seed),
+    )
+    uniform = judge.exploitability(judge.uniform(0, rng), judge.uniform(1, rng), s[:500])
+    figures = {
+        "exploitability": found,
+        "% of uniform play's": 100 * found / uniform,
+        "gap": solution.gap.mean(),
+        "miss, % of the range": 100
+        * abs(solution.value_at(shown(s)) - exact).mean()
+        / np.ptp(exact),
+    }
+    return figures | usual | {"µs an action": microseconds(solution)}
+
+
+def values(name, seed):
+    game, value = EXACT[name](seed)
+    problem = mg.Simulator(mg.parallel_env(game, 20), 0.9, 200_000) if "box" in name else game
+    solution, usual = solved(problem, seed, 0.1 * ("temperature" in name))
+    s = game.states.sample(2000, seed)
+    actions, weights = solution.maximizer.to_torch()(torch.tensor(s).float())
+    off = None
+    if name == "mixed":
+        off = (weights * (actions[..., 0] > 0)).sum(1).numpy() - (0.5 + 20 * s[:, 0] / 81)
+    elif name.startswith("rock"):
+        off = abs(weights.numpy() - games.rock_paper_scissors(6, seed)[2](s)).max(1)
+    return {
+        "miss, % of the scale": 100
+        * np.quantile(abs(solution.value_at(s) - value(s)), 0.95)
+        / game.scale,
+        "miss of a probability": None if off is None else np.quantile(abs(off), 0.95),
+        "covered, %": 100 * (abs(solution.value - value(solution.states)) <= solution.error).mean(),
+    } | usual
+
+
+def attacks(name, seed):
+    if "linear" in name:
+        answer = Riccati(8, 4, seed, room=3)
+        game, gains = answer.game(), (0.7 * answer.gains[0], answer.gains[1])
+        s, pair = game.states.sample(20_000, seed), [answer.linear(gain) for gain in gains]
+        lower, upper = (answer.value(s, answer.response(i, gains[1 - i])[0]) for i in (0, 1))
+        exact = (upper - lower).mean()
+    else:
+        judge, game = planar.Judge(planar.Pendulum()), mg.make_game("pendulum")
+        calm = judge.tabulated(judge.response(0, lambda s: 0 * s[:, 0]))
+        exact = judge.exploitability(calm, lambda s: 0 * s[:, 0], judge.starts(4000, seed))
+        pair = lambda s: calm(s[None]), lambda s: [0.0]
+    began = time.perf_counter()
+    found = mg.evaluate(game, *pair, seed).exploitability[0]
+    return {"exact": exact, "found, %": 100 * found / exact, "seconds": time.perf_counter() - began}
+
+
+def tag(name, seed):
+    from agents import solve_tag  # needs the extra "examples"
+
+    solution, usual = solved(solve_tag.tag(300_000), seed)
+    print(solution, usual, flush=True)
+    report = mg.evaluate(solve_tag.tag(150_000), solution, solution, seed)
+    return {
+        "played value": report.value[0],
+        "exploitability": report.exploitability[0],
+        "its standard error": report.noise[0],
+        "gap": solution.gap.mean(),
+    } | usual
+
+
+PARTS = {
+    "riccati": (riccati, RICCATI, "states, actions"),
+    "plane": (plane, PLANAR, "game"),
+    "values": (values, EXACT, "game"),
+    "attacks": (attacks, VICTIMS, "policy"),
+    "tag": (tag, ["simple_tag_v4"], "game"),
 }
 
 
-def trial(name, seed):
-    game, value = CASES[name](seed)
-    problem = mg.Simulator(mg.parallel_env(game, 20), 0.9, 200_000) if "box" in name else game
-    began = time.perf_counter()
-    solution = mg.solve(problem, temperature=0.1 * ("temperature" in name), seed=seed)
-    seconds, fresh = time.perf_counter() - began, game.states.sample(2000, 100 + seed)
-    miss = np.quantile(abs(solution.value_at(fresh) - value(fresh)), 0.95) / game.scale
-    covered = (abs(solution.value - value(solution.states)) <= solution.error).mean()
-    print(name, seed, miss, covered, seconds, solution, flush=True)
-    return miss, covered, seconds
+def trial(function, name, seed):
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", mg.ConvergenceWarning)
+    print(name, seed, figures := function(name, seed), flush=True)
+    return figures
+
+
+def cell(heading, figures):
+    """Costs show their worst seed, and other figures each seed."""
+    if figures[0] is None:
+        return ""
+    if heading == "converged":
+        return f"{sum(figures)} of {len(figures)}"
+    shown = [max(figures)] if heading in ("seconds", "baselines", "µs an action") else figures
+    return ", ".join(np.format_float_positional(f, 2 + (f >= 10), False, False, "-") for f in shown)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"of {', '.join(PARTS)}")
     parser.add_argument("--seeds", type=int, default=3)
-    seeds, rows = range(parser.parse_args().seeds), []
-    warnings.simplefilter("ignore")
-    for name in CASES:
-        misses, covered, seconds = zip(*(trial(name, seed) for seed in seeds), strict=True)
-        shown = ", ".join(f"{miss:.3%}" for miss in misses)
-        rows.append([name, shown, f"{min(covered):.0%}", f"{max(seconds):.0f}"])
-    fill("continuous.md", "values", table(["game", "miss, by seed", "covered", "seconds"], rows))
+    parser.add_argument("--jobs", type=int, default=1, help="trials at a time, each on one core")
+    arguments = parser.parse_args()
+    seeds = range(FIRST_SEED, FIRST_SEED + arguments.seeds)
+    for part in arguments.parts:
+        function, names, first = PARTS[part]
+        jobs = (joblib.delayed(trial)(function, name, seed) for name in names for seed in seeds)
+        results, rows = joblib.Parallel(arguments.jobs)(jobs), []
+        for index, name in enumerate(names):
+            own = results[index * len(seeds) : (index + 1) * len(seeds)]
+            rows.append([name, *(cell(key, [figures[key] for figures in own]) for key in own[0])])
+        fill("continuous.md", part, table([first, *results[0]], rows))

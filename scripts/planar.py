@@ -168,3 +168,13 @@ class Judge:
 
     def uniform(self, seat, rng):
         return lambda s: self.rules.limits[seat] * rng.uniform(-1, 1, len(s))
+
+    def tabulated(self, policy):
+        """What the policy does at the nearest node."""
+        actions = policy(self.nodes).reshape(self.side, self.side)
+
+        def nearest(s):
+            place = ((s / self.rules.edges + 1) / 2 * (self.side - 1)).round().astype(int)
+            return actions[place[:, 0], place[:, 1]]
+
+        return nearest
