@@ -58,7 +58,8 @@ def test_the_commands_solve_and_play_the_chase(tmp_path, monkeypatch):
 def test_the_command_prints_a_summary_for_continuous_states():
     lines = CliRunner().invoke(app, ["solve", "pendulum", "--max-seconds", "2"]).stdout.splitlines()
     assert lines[0].split() == ["mean", "least", "most"]
-    assert [line.split()[0] for line in lines[1:5]] == ["value", "error", "gap", "exploitability"]
+    assert [line.split()[0] for line in lines[1:4]] == ["value", "error", "gap"]
+    assert "nan" not in " ".join(lines).lower().split()  # two seconds may leave none for an attack
 
 
 def test_a_prize_many_costly_steps_away_is_found():
