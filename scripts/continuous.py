@@ -31,7 +31,8 @@ EXACT = {
     "rock-paper-scissors, 6": lambda seed: games.rock_paper_scissors(6, seed)[:2],
     "planted, 3, as a black box": lambda seed: games.planted(3, seed),
 }
-VICTIMS = "a linear controller at 70% of its gain (8, 4)", "the pendulum's best for calm air"
+DETUNINGS = 0.7, 0.8, 0.9  # shares of the right gain
+VICTIMS = "a detuned linear controller (8, 4)", "the pendulum's best for calm air"
 
 
 def solved(problem, seed, temperature=0.0):
@@ -119,7 +120,9 @@ def values(name, seed):
 def attacks(name, seed):
     if "linear" in name:
         answer = Riccati(8, 4, seed, room=3)
-        game, gains = answer.game(), (0.7 * answer.gains[0], answer.gains[1])
+        # Against a controller that is too weak, the exact response gains without bound.
+        weak = next(f for f in DETUNINGS if answer.response(1, f * answer.gains[0]))
+        game, gains = answer.game(), (weak * answer.gains[0], answer.gains[1])
         s, pair = game.states.sample(20_000, seed), [answer.linear(gain) for gain in gains]
         lower, upper = (answer.value(s, answer.response(i, gains[1 - i])[0]) for i in (0, 1))
         exact = (upper - lower).mean()
