@@ -11,7 +11,6 @@ from mfl_games._model.priors import Array
 HELD_STATES = 256  # at which a solution shows its value
 WEAKNESS = 1.5  # times an attacker's gain, since none is a perfect best response
 SURE = 2.0  # standard errors that are added to it
-ATTACK_SHARE, FEWEST_ATTACK_STEPS = 0.2, 8  # of the solver's steps, for each attacking network
 _TOL_SHARE = 0.03  # of the range of the values in play
 _LEVEL_TOL = 1e-3  # of the reward's range, where all states are worth the same
 

@@ -12,8 +12,6 @@ from torch import Generator, Tensor
 from mfl_games._attackers.grid import on_a_grid
 from mfl_games._attackers.responses import Attack, by_a_network, by_holding, new_seed
 from mfl_games._continuous.findings import (
-    ATTACK_SHARE,
-    FEWEST_ATTACK_STEPS,
     HELD_STATES,
     SURE,
     WEAKNESS,
@@ -120,10 +118,9 @@ class Measurement:
                 if plain and on_grid and not self.halvings and model.game.noise is None:
                     found.append(response)  # chance blurs what fine steering could gain
         if not on_grid:
-            steps = max(FEWEST_ATTACK_STEPS, round(ATTACK_SHARE * candidate.steps))
             start = candidate.value, candidate.players[attack.seat]
             with contextlib.suppress(NumericalError):
-                found.append(by_a_network(attack, steps, start, ROLLOUTS // 2))
+                found.append(by_a_network(attack, candidate.attack_steps, start, ROLLOUTS // 2))
         self.in_time &= any(found)
         if plain and model.explorable and time.time() < attack.deadline:  # its KL is infinite
             found.append(by_holding(attack))

@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._attackers.responses import Attack, by_a_network, new_seed
-from mfl_games._continuous.findings import ATTACK_SHARE, FEWEST_ATTACK_STEPS, range_in_play
+from mfl_games._continuous.findings import range_in_play
 from mfl_games._continuous.learned import LearnedModel
 from mfl_games._continuous.training import Candidate
 from mfl_games._control.critic import ROLLOUTS
@@ -32,7 +32,7 @@ def safer_players(
     deadline: float,
 ) -> list[ParticleNetwork]:
     starts, seed = model.starts(generator, _EPISODES), new_seed(generator)
-    steps = max(FEWEST_ATTACK_STEPS, round(ATTACK_SHARE * last.steps))
+    steps = last.attack_steps
 
     def returns(players: Sequence[Strategy]) -> Tensor:
         return play(model, players, temperature, last.value, starts, seed).returns

@@ -11,8 +11,6 @@ from torch import Generator, Tensor
 
 from mfl_games._attackers.responses import Attack, by_a_network, new_seed
 from mfl_games._continuous.findings import (
-    ATTACK_SHARE,
-    FEWEST_ATTACK_STEPS,
     HELD_STATES,
     SURE,
     WEAKNESS,
@@ -134,10 +132,13 @@ class Stepped(Samples):
             self._gather(players, due, attack.generator, part_way(attack.deadline, 0.1))
 
         try:
-            updates = max(FEWEST_ATTACK_STEPS, round(ATTACK_SHARE * candidate.steps))
             start = candidate.value, candidate.players[attack.seat]
             return by_a_network(
-                replace(attack, model=self.model), updates, start, ROLLOUTS // 2, gather
+                replace(attack, model=self.model),
+                candidate.attack_steps,
+                start,
+                ROLLOUTS // 2,
+                gather,
             )
         finally:
             self.model = solvers

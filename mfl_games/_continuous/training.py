@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+_ATTACK_SHARE, _FEWEST_ATTACK_STEPS = 0.2, 8  # of the solver's steps, for each attacking network
+
 
 @dataclass(frozen=True)
 class Candidate:
@@ -15,6 +17,10 @@ class Candidate:
     method: str
     steps: int = 0  # that the networks were trained for; their attackers get a share of them
     progress: float = 1.0  # of that training
+
+    @property
+    def attack_steps(self) -> int:
+        return max(_FEWEST_ATTACK_STEPS, round(_ATTACK_SHARE * self.steps))
 
 
 class Training(abc.ABC):
