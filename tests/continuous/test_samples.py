@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 from gymnasium import spaces
@@ -115,7 +113,7 @@ def test_rare_endings_in_a_log_count_as_often_as_they_happen(hasty, steps):
 
 
 @pytest.mark.slow
-def test_no_value_is_imagined_past_the_end_of_a_log():
+def test_no_value_is_imagined_past_the_end_of_a_log(hasty):
     """Short episodes drift outward and pay only near the origin, so far states are worth 0."""
     rng = np.random.default_rng(0)
     x, y = rng.uniform(-1, 1, (2, 40_000, 1))
@@ -123,7 +121,5 @@ def test_no_value_is_imagined_past_the_end_of_a_log():
     reward = -10.0 * (abs(state).max(1) < 0.3)
     following = state + 0.1 + 0.05 * np.hstack([x, y])
     log = mg.Dataset(state, x, y, reward, following, discount=0.9, minimizer=BOX, maximizer=BOX)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mg.ConvergenceWarning)
-        solution = mg.solve(log, temperature=0)
+    solution = hasty(log, q=None)
     assert abs(solution.value_at([[2.0, 2.0], [3.0, 3.0]])).max() < 0.5
