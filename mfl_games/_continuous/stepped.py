@@ -22,6 +22,7 @@ from mfl_games._continuous.samples import LEAST_ROWS, Samples
 from mfl_games._continuous.training import Candidate
 from mfl_games._continuous.walks import Walks
 from mfl_games._control.critic import ROLLOUTS
+from mfl_games._control.episodes import play
 from mfl_games._control.model import Strategy
 from mfl_games._data.collector import action_priors
 from mfl_games._data.simulator import Simulator
@@ -35,7 +36,7 @@ from mfl_games._stage.base import Goal, Shape
 _AT_RANDOM, _TRAINING, _ATTACKING, _SCORING = 0.12, 0.68, 0.1, 0.22  # of the steps
 _GATHERED_BY = 0.8  # of a training, so that the last rows are fitted too
 _TAIL = 0.02  # the discount from which V stands in for the rest of an episode
-_MOST_MISS = 0.02  # of the range: a single episode's miss may be luck, so it counts no more
+_MOST_MISS = 0.02  # of the range: the most that misses count for, if they may be luck
 _FEWEST_EPISODES = 12  # of a pairing; shorter ones are played sooner than fewer
 
 
@@ -110,17 +111,32 @@ class Stepped(Samples):
         misses = (first[0] - returns[0]) / tested
         uncertainty = SURE * standard_error(gains)
         gap = WEAKNESS * float(gains.mean()) + uncertainty
-        gap += max(0.0, abs(float(misses.mean())) - SURE * standard_error(misses))
         states = self.model.held.some(HELD_STATES, generator).states
         value, in_time = candidate.value(states), self.in_time
         scope = range_in_play(met[0], returns[0])
-        # A better attacker would steer to where V is wrong.
-        gap += min(WEAKNESS * float(misses.abs().mean()), _MOST_MISS * scope)
+        luck = self._luck(candidate, goal, regression_error, generator, deadline)
+        gap += _for_misses(misses, luck, scope)
         error = np.full(HELD_STATES, gap + float(misses.abs().quantile(0.95)))
         # What a short measurement has not shown, up to all that play spans, may be at stake.
         gap += scope * (1 - candidate.progress * in_time)
-        figures = gap, float(plain_gains.mean()), scope, uncertainty, regression_error
+        exploitability = float(plain_gains.mean()) if in_time else math.nan
+        figures = gap, exploitability, scope, uncertainty, regression_error
         return Findings(states.numpy(), value.numpy(), error, *figures, in_time)
+
+    def _luck(
+        self,
+        candidate: Candidate,
+        goal: Goal,
+        regression_error: float,
+        generator: Generator,
+        deadline: float,
+    ) -> float:
+        """The spread of returns from one start: by the policies' mixing, and the game's noise."""
+        model, players, seed = self.model.frozen(), candidate.players, new_seed(generator)
+        starts = model.starts(generator, HELD_STATES).repeat(2, 1)
+        played = play(model, players, goal.temperature, candidate.value, starts, seed, deadline)
+        mixing = float(played.returns.view(2, -1).var(0).mean())
+        return math.sqrt(mixing + regression_error**2 / (1 - self.discount**2))
 
     def _response(self, attack: Attack, candidate: Candidate, steps: float) -> Strategy:
         """It gathers transitions of its own, since the model is weakest where nobody has played."""
@@ -173,6 +189,16 @@ class Stepped(Samples):
             count = max(2 - episodes, int(affordable))
         self.in_time = episodes >= _FEWEST_EPISODES // 2 or time.time() + pace < deadline
         return torch.cat(rounds, 1).permute(2, 0, 1)
+
+
+def _for_misses(misses: Tensor, luck: float, scope: float) -> float:
+    """What V's misses add to the gap, since a better attacker would steer to where V is wrong."""
+    size, bias = float(misses.abs().mean()), abs(float(misses.mean()))
+    return max(
+        bias - SURE * standard_error(misses),
+        WEAKNESS * (size - SURE * luck),
+        min(WEAKNESS * size, _MOST_MISS * scope),
+    )
 
 
 def _gains(returns: Tensor) -> Tensor:

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import torch
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
 import mfl_games as mg
+from mfl_games._continuous.stepped import _for_misses
 
 BOX = mg.Box(-1, 1)
 
@@ -50,6 +52,13 @@ def test_a_simulator_is_solved_and_judged_on_its_state(hasty):
     seat = mg.single_agent_env(simulator, "maximizer", solution)
     wins = [seat.reset(seed=seed) and seat.step(0)[1] > 0 for seed in range(300)]
     assert np.mean(wins) == pytest.approx(0.5, abs=0.12)
+
+
+def test_misses_of_the_value_count_in_full_unless_they_may_be_luck():
+    misses = torch.tensor([5.0, -5.0] * 50)
+    assert _for_misses(misses, luck=0.0, scope=100.0) >= 5
+    assert _for_misses(misses, luck=5.0, scope=100.0) < 3  # the default tol
+    assert _for_misses(misses + 10, luck=5.0, scope=100.0) > 8
 
 
 def test_private_information_and_images_are_refused():
