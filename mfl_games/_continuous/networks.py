@@ -8,7 +8,7 @@ import torch
 from torch import Generator
 
 from mfl_games._continuous.learned import LearnedModel
-from mfl_games._continuous.selection import safer_players
+from mfl_games._continuous.selection import Selection
 from mfl_games._continuous.source import Source
 from mfl_games._continuous.training import Candidate, Training
 from mfl_games._control.charts import Chart
@@ -110,7 +110,7 @@ class NetworkTraining(Training):
         misses = critic.rollouts.returns[0] - critic.value(critic.rollouts.states[0])
         self.estimate = float(misses.abs().median())
         self.ripe = self.finished = self.progress >= 1
-        # Choosing takes up to as long as the training did.
+        # Choosing takes about as long as the training did.
         if (
             self.finished
             and learner.cautious_count
@@ -122,9 +122,10 @@ class NetworkTraining(Training):
         learner, critic, last = self.learner, self.learner.critic, self.candidate()
         assert isinstance(critic.model, LearnedModel)
         cautious = list(learner.cautious.values())
-        chosen = safer_players(
+        selection = Selection(
             critic.model, last, cautious, critic.temperature, self.generator, deadline
         )
+        chosen = [selection.safest(seat) for seat in (0, 1)]
         if any(new is not old for new, old in zip(chosen, last.players, strict=True)):
             learner.averages, steps = dict(enumerate(chosen)), math.ceil(_REFIT * self.steps)
             for step in range(steps):

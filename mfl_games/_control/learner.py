@@ -27,6 +27,7 @@ _AVERAGED_FROM = 0.85  # of training: earlier iterates are too poor to average
 _ANCHOR_SPEED = 0.5
 _TREMBLING, _STEADYING = 0.5, (0.75, 0.85)  # the chance of a slip, and when it falls to 0
 _CAUTIOUS_FROM = 0.4  # of training; from here until hands steady, all iterates are averaged alike
+CAUTIOUS_END = _ZOOMING, _STEADYING[0]  # the last part of that time, in which the zoom stays
 
 
 @dataclass(frozen=True)
