@@ -10,7 +10,7 @@ import torch
 
 import mfl_games as mg
 from scripts import games, planar
-from scripts.pages import fill, table
+from scripts.pages import DOCS, fill, table
 from scripts.riccati import Riccati
 from scripts.workloads import baseline
 
@@ -141,6 +141,8 @@ def tag(name, seed):
 
     solution, usual = solved(solve_tag.tag(300_000), seed)
     print(solution, usual, flush=True)
+    if seed == FIRST_SEED:
+        solve_tag.draw(solution, DOCS / "tag.png")
     report = mg.evaluate(solve_tag.tag(150_000), solution, solution, seed)
     return {
         "played value": report.value[0],

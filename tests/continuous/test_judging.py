@@ -5,7 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 import mfl_games as mg
-from mfl_games._cli.main import app
+from mfl_games._cli.main import _show, app
 from scripts import games
 from scripts.riccati import Riccati
 
@@ -60,6 +60,13 @@ def test_the_command_prints_a_summary_for_continuous_states():
     assert lines[0].split() == ["mean", "least", "most"]
     assert [line.split()[0] for line in lines[1:4]] == ["value", "error", "gap"]
     assert "nan" not in " ".join(lines).lower().split()  # two seconds may leave none for an attack
+
+
+def test_the_summary_of_a_measured_solve_has_its_exploitability(mixed, capsys):
+    _show(mixed[2], json=False)
+    row = capsys.readouterr().out.splitlines()[4].split()
+    assert row[0] == "exploitability"
+    assert float(row[1]) == pytest.approx(mixed[2].exploitability.mean(), rel=0.1, abs=1e-6)
 
 
 def test_a_prize_many_costly_steps_away_is_found():
