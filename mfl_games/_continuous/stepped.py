@@ -135,8 +135,8 @@ class Stepped(Samples):
         model, players, seed = self.model.frozen(), candidate.players, new_seed(generator)
         starts = model.starts(generator, HELD_STATES).repeat(2, 1)
         played = play(model, players, goal.temperature, candidate.value, starts, seed, deadline)
-        mixing = float(played.returns.view(2, -1).var(0).mean())
-        return math.sqrt(mixing + regression_error**2 / (1 - self.discount**2))
+        mixing = float(played.returns.view(2, -1).std(0).mean())  # a mean size, as the misses' is
+        return math.hypot(mixing, regression_error / math.sqrt(1 - self.discount**2))
 
     def _response(self, attack: Attack, candidate: Candidate, steps: float) -> Strategy:
         """It gathers transitions of its own, since the model is weakest where nobody has played."""
