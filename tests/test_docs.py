@@ -16,11 +16,16 @@ from mfl_games._cli.main import app
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+SLOW_PAGES = {"data.md", "games.md", "settings.md"}
 
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
+        for page in PAGES
+        if BLOCK.search(page.read_text("utf-8"))
+    ],
     ids=lambda page: page.name,
 )
 def test_code_on_a_page(page, tmp_path, monkeypatch):
@@ -63,7 +68,12 @@ EXAMPLES = {
 }
 
 
-SLOW = {"agents/solve_tag.py", "envs/patrol_env.py"}
+SLOW = {
+    "agents/judge_tictactoe.py",
+    "agents/self_play.py",
+    "agents/solve_tag.py",
+    "envs/patrol_env.py",
+}
 SCRIPTS = sorted(f"{f}/{p.name}" for f in ("envs", "agents") for p in (ROOT / f).glob("*.py"))
 
 

@@ -69,6 +69,7 @@ def test_the_summary_of_a_measured_solve_has_its_exploitability(mixed, capsys):
     assert float(row[1]) == pytest.approx(mixed[2].exploitability.mean(), rel=0.1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_prize_many_costly_steps_away_is_found():
     game, value = games.far_prize()
     exact = value(game.states.sample(10_000)).mean()

@@ -62,7 +62,12 @@ def test_rock_paper_scissors_in_six_dimensions():
         (mg.Gaussian(2), lambda x: x.sum(-1), -1.0),
         pytest.param(BOX, lambda x: x[..., 0], -np.log(np.sinh(1)), marks=slow),
         pytest.param(mg.Simplex(3), lambda x: x[..., 0], -np.log(2 / np.e), marks=slow),
-        (mg.Discrete(40), lambda x: 3.0 * (x[..., 0] >= 10), -np.log(0.25 + 0.75 * np.exp(-3))),
+        pytest.param(
+            mg.Discrete(40),
+            lambda x: 3.0 * (x[..., 0] >= 10),
+            -np.log(0.25 + 0.75 * np.exp(-3)),
+            marks=slow,
+        ),
     ],
 )
 def test_a_policy_above_temperature_0_is_the_gibbs_law(hasty, prior, cost, free_energy):

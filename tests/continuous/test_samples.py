@@ -107,7 +107,8 @@ def test_a_simulator_is_stepped_no_more_than_it_allows(hasty):
     assert 2700 < len(taken) <= 3000 + 200  # a copy of the environment is tried out first
 
 
-@pytest.mark.parametrize("steps", [400, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [400, 4000])
 def test_rare_endings_in_a_log_count_as_often_as_they_happen(hasty, steps):
     rng, rows = np.random.default_rng(0), 20_000
     (state, following), (x, y) = rng.uniform(-1, 1, (2, rows, 2)), rng.uniform(-1, 1, (2, rows, 1))

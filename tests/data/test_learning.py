@@ -92,7 +92,7 @@ def hiding(x, y):
     return (y * (1 - np.exp(-((x - y) ** 2) / 0.045)))[:, 0]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
 def test_the_error_covers_the_misfit_of_a_log_without_noise(seed):
     data = one_shot_log(hiding, *np.random.default_rng(seed).random((2, 20_000, 1)))
     solution = mg.solve(data, temperature=0.02, seed=seed)
@@ -176,6 +176,7 @@ def test_what_is_unsupported_is_named():
         mg.solve(mg.Simulator(PatrolEnv(), 0.9), q=mg.ExactQ())
 
 
+@pytest.mark.slow
 def test_the_default_verdict_can_be_met_and_a_given_tol_keeps_its_meaning(tmp_path):
     small, large = (
         mg.solve(games.logged(GAME, n, noise=0.2), temperature=0) for n in (4000, 16_000)
@@ -211,6 +212,7 @@ def test_more_states_than_a_dense_table_could_hold():
     assert (abs(solution.value - exact.value) <= solution.error + exact.error).mean() > 0.98
 
 
+@pytest.mark.slow
 def test_a_log_of_episodes_without_a_discount():
     game, values = games.tug_of_war(4)
     solution = mg.solve(games.logged(game, 15_000))

@@ -115,11 +115,13 @@ def test_an_equilibrium_shows_only_noise():
     assert abs(scores.mean()) < 4 / np.sqrt(4)
 
 
+@pytest.mark.slow
 def test_an_opponent_who_reacts_to_the_attackers_last_move():
     result = mg.exploit(rps(8000), lambda last: int(last) % 3)
     assert result.value == 15
 
 
+@pytest.mark.slow
 def test_hidden_cards_stay_hidden():
     simulator, exact = judging.poker("kuhn_poker")
     report = mg.evaluate(mg.Simulator(simulator.env, steps=6000), None, None)
@@ -164,7 +166,7 @@ def test_a_perfect_team_is_its_own_best_response():
     assert report.maximizer_response["a"](1) == 5
 
 
-@pytest.mark.parametrize("algorithm", ["ppo", "sac"])
+@pytest.mark.parametrize("algorithm", ["ppo", pytest.param("sac", marks=pytest.mark.slow)])
 def test_networks_in_a_box(algorithm):
     env = mg.parallel_env(games.on_a_line(lambda x, y: -((y - 7) ** 2), *[mg.Box(0, 10)] * 2))
     result = mg.exploit(mg.Simulator(env, 0, 2500), None, algorithm=algorithm)
@@ -192,6 +194,7 @@ def test_ctrl_c_and_the_clock_keep_what_was_found():
     assert (report.exploitability[0], "max_seconds" in report.method) == (30, True)
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_figures():
     alone, shared = (mg.evaluate(rps(500), rock, None, n_jobs=n) for n in (1, 2))
     assert (alone.value, alone.lower, alone.upper) == (shared.value, shared.lower, shared.upper)

@@ -132,7 +132,7 @@ def test_swapping_the_players_negates_the_values(seed):
     assert_alike(first, second, game, swapped=True)
 
 
-@pytest.mark.parametrize("temperature", [None, 1e-3])
+@pytest.mark.parametrize("temperature", [None, pytest.param(1e-3, marks=pytest.mark.slow)])
 def test_many_states_start_from_nodes_and_move_on_where_those_fall_short(temperature):
     game = mg.make_game("random", states=48, discount=0.5)
     solution = mg.solve(game, temperature=temperature)

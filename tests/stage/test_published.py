@@ -12,6 +12,7 @@ from scripts import games
 GAME = mg.make_game("sigmoid")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [mg.AG.published(), mg.ABR.published()], ids=["AG", "ABR"])
 def test_the_published_settings_end_far_from_equilibrium(solver):
     with pytest.warns(mg.ConvergenceWarning, match="comparison"):
@@ -21,7 +22,10 @@ def test_the_published_settings_end_far_from_equilibrium(solver):
     assert abs(solution.value[0] - games.PAPER_VALUE) <= solution.error[0]
 
 
-@pytest.mark.parametrize("solver", [mg.DA.published(particles=400), mg.DA(particles=400)])
+@pytest.mark.parametrize(
+    "solver",
+    [mg.DA.published(particles=400), pytest.param(mg.DA(particles=400), marks=pytest.mark.slow)],
+)
 def test_descent_ascent_gets_close_on_this_game(solver):
     solution = mg.solve(GAME, temperature=0.01, solver=solver, tol=0.03)
     assert abs(solution.value[0] - games.PAPER_VALUE) <= solution.error[0]

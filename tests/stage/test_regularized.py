@@ -125,7 +125,9 @@ def test_a_payoff_with_jumps_is_solved_by_its_values():
     assert report.exploitability[0] < 4 * solution.temperature[0]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(s, marks=pytest.mark.slow) for s in range(4, 8))]
+)
 def test_error_and_gap_are_honest_on_generated_games(seed):
     trial = calibration.trial(seed)
     assert trial["converged"]
