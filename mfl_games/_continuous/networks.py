@@ -110,7 +110,7 @@ class NetworkTraining(Training):
         misses = critic.rollouts.returns[0] - critic.value(critic.rollouts.states[0])
         self.estimate = float(misses.abs().median())
         self.ripe = self.finished = self.progress >= 1
-        # Choosing takes about as long as the training did.
+        # Choosing takes at least about as long as the training did.
         if (
             self.finished
             and learner.cautious_count

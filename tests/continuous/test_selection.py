@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -31,7 +32,7 @@ def log_whose_best_x_is(best):
 
 
 @pytest.mark.slow
-def test_the_policy_that_concedes_less_is_chosen(hasty):
+def test_a_league_mends_a_hole_and_a_sound_policy_stays(hasty):
     """Against x = 0.9, y = 0.9 gains 0.81 a step over the equilibrium's y = 0."""
     right = hasty(log_whose_best_x_is(0), q=mg.NeuralQ(steps=400))
     wrong = hasty(log_whose_best_x_is(0.9), q=mg.NeuralQ(steps=400)).minimizer.strategy
@@ -40,8 +41,10 @@ def test_the_policy_that_concedes_less_is_chosen(hasty):
     with torch.no_grad():
         source.prepare(800, generator, math.inf)
         last = Candidate((wrong, y), right.equilibria.value, "", steps=500)
-        selection = Selection(source.model, last, (x, y), (0, 0), generator, math.inf)
-        assert selection.safest(0) is x
         selection = Selection(source.model, last, (wrong, y), (0, 0), generator, math.inf)
         mended = selection.safest(0).act(torch.tensor(right.states), generator)[0]
-    assert mended.square().mean() < 0.7 * 0.81  # a mending is too short to go all the way
+        sound = Selection(
+            source.model, replace(last, players=(x, y)), (wrong, y), (0, 0), generator, math.inf
+        )
+        assert sound.safest(0) is x
+    assert mended.square().mean() < 0.2
