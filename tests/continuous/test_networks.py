@@ -138,3 +138,9 @@ def test_a_pole_is_balanced_though_every_step_pays_a_large_constant():
     assert solution.converged
     assert solution.tol < 5  # the costs are about 12, on top of 50,000
     assert s[:, 2].abs().max() < 0.05
+
+
+def test_networks_that_overflow_are_named(hasty, monkeypatch):
+    monkeypatch.setattr("mfl_games._control.learner._RATE", float("inf"))
+    with pytest.raises(mg.NumericalError, match="policies diverge"):
+        hasty(games.planted(4)[0], q=mg.NeuralQ(steps=24))
