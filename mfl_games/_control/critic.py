@@ -36,7 +36,7 @@ class Critic:
         """A ``warm`` V is already about right for the model's discount, and its inputs stay."""
         self.model, self.value, self.temperature, self.warm = model, value, temperature, warm
         self.generator, self.kept = generator, kept_steps(model)
-        self.visits = Visits(model, rollouts * FEWEST_KEPT // self.kept, generator)
+        self.visits = Visits(model, value.encoding, rollouts * FEWEST_KEPT // self.kept, generator)
         self.optimizer, self.steps = Soap(value.parameters), 0
         self.discount = model.discount
         self.waiting = 0.0  # the share of training for which V stays as it is

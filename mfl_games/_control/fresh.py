@@ -36,5 +36,6 @@ def new_player(
     """It shares V's inputs and width."""
     chart, width = Chart.of(model.priors[seat], plain, reach), value.layers[0].shape[1]
     player = ParticleNetwork.new(value.encoding, chart, particles, width, plain, generator)
-    player.zoom = first_zoom(model, player, seat, generator)
+    if not chart.finite:
+        player.zoom = first_zoom(model, chart, value.encoding, seat, generator)
     return player

@@ -13,7 +13,7 @@ from mfl_games._control.model import Strategy, Trembling
 from mfl_games._control.particles import ParticleNetwork
 from mfl_games._control.stuck import is_stuck
 from mfl_games._control.table import tabulate
-from mfl_games._control.zoom import next_zoom
+from mfl_games._control.zoom import explored_part, next_zoom
 from mfl_games._model.errors import NumericalError
 from mfl_games._networks.network import Soap
 
@@ -110,8 +110,9 @@ class Learner:
                 "reward, or lower the discount."
             )
         if self.progress < _ZOOMING:
-            for seat in found:
-                zoom = next_zoom(self.learning[seat], kernels[seat].detached(), found[seat].drift)
+            relevance = critic.relevance(states)
+            for seat, (drift, _) in found.items():
+                zoom = next_zoom(self.learning[seat], kernels[seat].detached(), drift, relevance)
                 self.learning[seat].rezoom(zoom)
                 self.averages[seat].rezoom(zoom)
                 if self.trembles:
@@ -133,7 +134,8 @@ class Learner:
     def _restart(self) -> None:
         for seat, player in self.learning.items():
             if not player.chart.finite and is_stuck(self.critic, self.players, seat):
-                player.scatter(self.critic.generator)
+                part = explored_part(self.critic.model, player.chart, player.encoding, seat)
+                player.scatter(self.critic.generator, part)
                 self.averages[seat].layers[-1].copy_(player.layers[-1])
                 self.cautious_count = 0
 

@@ -121,12 +121,12 @@ class ParticleNetwork:
         columns = self.count * (2 * self.chart.dim + 1)
         return self.layers[-1].detach()[:, :columns].unflatten(1, (self.count, -1))
 
-    def scatter(self, generator: Generator) -> None:
-        """Start the particles afresh: equally heavy, far apart, and alike in all states."""
+    def scatter(self, generator: Generator, part: Tensor | float = 1.0) -> None:
+        """Start the particles afresh: equally heavy, far apart in ``part``, alike in all states."""
         dim, own = self.chart.dim, self._own
         places = _opposite_pairs(self.count, dim, generator)
         own *= _FIRST_GAIN
-        own[-1, :, :dim] = places.sign() * places.abs() ** _OUTWARD / self.zoom
+        own[-1, :, :dim] = part * places.sign() * places.abs() ** _OUTWARD / self.zoom
         own[-1, :, dim:-1] = math.log(_FIRST_WIDTH) / _LOG_GAIN
 
     def rezoom(self, zoom: Tensor) -> None:

@@ -8,7 +8,7 @@ import torch
 from mfl_games._control.critic import Critic
 from mfl_games._control.model import Strategy
 
-_STATES, _PROBES, _DRAWS = 128, 16, 16  # and in each, wild actions and draws of a policy
+_STATES, _DRAWS = 128, 16  # and in each, draws of a policy, and as many wild actions
 _CLEAR = 0.25  # the gain that counts, over the deviation of the wild actions' costs
 
 
@@ -19,7 +19,8 @@ def is_stuck(critic: Critic, players: Sequence[Strategy], seat: int) -> bool:
         torch.stack([player.act(states, generator)[0] for _ in range(_DRAWS)], 1)
         for player in (players[seat], players[1 - seat])
     )
-    wild = model.priors[seat].spread_out(generator, len(states), _PROBES)
+    wild = model.priors[seat].spread_out(generator, len(states), _DRAWS)
+    wild = own.lerp(wild, critic.visits.parts[seat])
     pair = torch.cat([own, wild], 1)[:, :, None], other[:, None]
     noise, states = model.noise(generator, len(states), 1, _DRAWS), states[:, None, None]
     q = model.q(critic.value, critic.discount, states, pair[seat], pair[1 - seat], noise)
@@ -29,5 +30,5 @@ def is_stuck(critic: Critic, players: Sequence[Strategy], seat: int) -> bool:
     gain = scoring[:, :_DRAWS].mean() - best.mean()
     # A wild action stands for its share of the prior, and pays the KL term of that.
     divergence = float(players[seat].act(states[:, 0, 0], generator)[1].mean())
-    gain -= critic.temperature[seat] * max(0.0, math.log(_PROBES) - divergence)
+    gain -= critic.temperature[seat] * max(0.0, math.log(_DRAWS) - divergence)
     return bool(gain > _CLEAR * scoring[:, _DRAWS:].std(1).mean())

@@ -7,9 +7,11 @@ stays, states far along it are runaways of policies that are still poor, and mus
 import torch
 from torch import Generator, Tensor
 
+from mfl_games._control.charts import Chart
 from mfl_games._control.encoding import Encoding
 from mfl_games._control.model import VectorModel, explored
 from mfl_games._control.rollouts import Rollouts, within_reach
+from mfl_games._control.zoom import explored_part
 from mfl_games._model.randomness import uniform
 
 _ALONG, _ASIDE = 0.15, 0.35  # the shares of rollouts that go on from play, and from a deviation
@@ -22,9 +24,15 @@ _MARGIN = 0.5  # of the extent of rollouts from the starts: how far beyond them 
 
 
 class Visits:
-    def __init__(self, model: VectorModel, count: int, generator: Generator) -> None:
+    def __init__(
+        self, model: VectorModel, encoding: Encoding, count: int, generator: Generator
+    ) -> None:
         self.model, self.count, self.travelling = model, count, False
         self.drift = 0.0  # how far the fresh starts moved together, in their standard deviations
+        self.parts = [
+            explored_part(model, Chart.of(prior, plain=True), encoding, seat).double()
+            for seat, prior in enumerate(model.priors)
+        ]
         shares = (_ALONG, _ASIDE) if model.explorable else (_ALONG_LEARNED, 0)
         self.along, self.aside = (model.starts(generator, round(share * count)) for share in shares)
 
@@ -65,7 +73,10 @@ class Visits:
             return
         rows = torch.randint(kept * self.count, (count,), generator=generator, device="cpu")
         states, x, y = (part.flatten(0, 1)[rows] for part in (rollouts.states, *rollouts.actions))
-        x, y = (explored(p, a, generator) for p, a in zip(model.priors, (x, y), strict=True))
+        x, y = (
+            own.lerp(explored(prior, own, generator), part)
+            for prior, own, part in zip(model.priors, (x, y), self.parts, strict=True)
+        )
         _, following, going = model.step(states, x, y, model.noise(generator, count))
         chance = going * within_reach(encoding, following)
         self.aside = self._or_afresh(following, chance, generator)

@@ -3,22 +3,23 @@
 import torch
 from torch import Generator, Tensor
 
+from mfl_games._control.charts import Chart
+from mfl_games._control.encoding import Encoding
 from mfl_games._control.model import VectorModel
 from mfl_games._control.particles import Kernels, ParticleNetwork
+from mfl_games._model.randomness import make_generator
 
 _STATES = 128  # at which the first zoom is measured
 _FIRST_MOVE = 1.5  # spreads of the state, by which the first particles may move it
 _DEVIATIONS, _CLOSEST = 4.0, 0.02  # later the zoom is so many deviations of play, or at least that
+_EXPLORED = 1.5  # first zooms; wilder actions throw the state to where V cannot be learned
 _SPEED = 0.05  # the share of the way there that a step goes
 
 
 def first_zoom(
-    model: VectorModel, player: ParticleNetwork, seat: int, generator: Generator
+    model: VectorModel, chart: Chart, encoding: Encoding, seat: int, generator: Generator
 ) -> Tensor:
     """For each axis of the chart, the part that moves a state about as far as the starts spread."""
-    chart, encoding = player.chart, player.encoding
-    if chart.finite:
-        return player.zoom
     states, noise = model.starts(generator, _STATES), model.noise(generator, _STATES)
     steps = torch.diag(torch.ones_like(chart.low))[:, None] / 2
     pair = (
@@ -30,11 +31,21 @@ def first_zoom(
     return (_FIRST_MOVE / moved.sqrt()).clamp(_CLOSEST, 1)
 
 
-def next_zoom(player: ParticleNetwork, kernels: Kernels, drift: Tensor) -> Tensor:
+def explored_part(model: VectorModel, chart: Chart, encoding: Encoding, seat: int) -> Tensor:
+    """How much of the way to a wild action exploring goes, for each axis of the chart."""
+    if chart.finite:
+        return torch.ones_like(chart.low[:1])
+    part = (_EXPLORED * first_zoom(model, chart, encoding, seat, make_generator(0))).clamp(max=1)
+    return part.amax(0, keepdim=True) if chart.kind == "simplex" else part  # it must sum to 1
+
+
+def next_zoom(
+    player: ParticleNetwork, kernels: Kernels, drift: Tensor, relevance: Tensor
+) -> Tensor:
     """Steps must be small beside the part of an axis in use, unless all particles travel."""
     if player.chart.finite:
         return player.zoom
-    weights = kernels.log_weights.exp()[..., None]
+    weights = kernels.log_weights.exp()[..., None] * (relevance / relevance.mean())[:, None, None]
 
     def mean(values: Tensor) -> Tensor:
         return (weights * values).sum(1).mean(0)

@@ -20,7 +20,7 @@ def acting(solution):
     [
         (Riccati(4, 2), {"q": mg.NeuralQ(steps=1000)}),
         pytest.param(Riccati(4, 2), {"solver": mg.ABR()}, marks=slow),
-        pytest.param(Riccati(4, 2, 1, room=15), {}, marks=slow),
+        pytest.param(Riccati(4, 2, 1, room=15), {"q": mg.NeuralQ(steps=8000)}, marks=slow),
         pytest.param(
             Riccati(4, 2, 2, units=np.array([0.01, 1, 100, 1e3]), stake=1e4), {}, marks=slow
         ),
