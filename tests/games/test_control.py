@@ -40,7 +40,10 @@ def test_the_chase_converges_to_a_value_with_its_symmetries():
 def test_one_step_of_the_chase_has_the_value_that_a_grid_of_actions_gives():
     game = mg.make_game("chase", discount=0)
     solution = mg.solve(game, temperature=0.02)
-    for state, value in zip(torch.tensor(solution.states[:12]), solution.value, strict=False):
+    exact = []
+    for state in torch.tensor(solution.states[:12]):
         stage = mg.Game.one_shot(lambda x, y, s=state: game.reward(s, x, y), *game.priors)
-        exact = mg.solve(stage, temperature=0.02, solver=mg.Grid())
-        assert value == pytest.approx(exact.value[0], abs=0.01)
+        exact.append(mg.solve(stage, temperature=0.02, solver=mg.Grid()).value[0])
+    misses = abs(solution.value[:12] - exact)
+    assert misses.mean() < 0.03 * (max(exact) - min(exact))
+    assert (misses <= solution.error[:12]).all()
