@@ -26,6 +26,7 @@ _SWEEPS = 24
 _RESUMED = 0.35  # the progress that finished networks count as, when they are trained on
 _CATCHING_UP = 0.15  # the share of training in which new policies adapt to a V that is given
 _REFIT, _REFIT_FROM = 0.1, 0.7  # the share of steps that fit V to a chosen pair, and their progress
+_ROWS_TO_CHOOSE = 20_000  # a model of fewer has holes of its own, which no league can mend
 _IMITATION, _BATCH, _RATE = 0.3, 512, 1e-2  # the share of steps in which V copies another V
 
 
@@ -114,6 +115,7 @@ class NetworkTraining(Training):
         if (
             self.finished
             and learner.cautious_count
+            and self.source.rows >= _ROWS_TO_CHOOSE
             and deadline - time.time() > time.time() - self.began
         ):
             self._choose(deadline)
