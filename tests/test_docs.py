@@ -5,6 +5,7 @@ import runpy
 import shlex
 import shutil
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -82,6 +83,8 @@ SCRIPTS = sorted(f"{f}/{p.name}" for f in ("envs", "agents") for p in (ROOT / f)
 )
 def test_worked_example(path, monkeypatch, capsys):
     arguments, expected = EXAMPLES[path]
+    if path == "agents/solve_tag.py":  # 400 steps cannot converge
+        warnings.simplefilter("ignore", mg.ConvergenceWarning)
     monkeypatch.setattr(sys, "argv", [path, *arguments.split()])
     runpy.run_path(str(ROOT / path), run_name="__main__")
     assert expected in capsys.readouterr().out
