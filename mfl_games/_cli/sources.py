@@ -130,12 +130,17 @@ def _names_an_object(source: str) -> bool:
     return name.isidentifier() and (dotted or place.endswith(".py"))
 
 
+def _names_a_module(source: str) -> bool:
+    """As mpe2.simple_tag_v3 does."""
+    return bool(re.fullmatch(r"[\w.]+\.\w+_v\d+", source)) and not os.path.exists(source)
+
+
 def _is_a_path(source: str) -> bool:
     """No game's or environment's name has a suffix or a drive."""
-    if source.startswith("openspiel:") or _names_an_object(source) or source in SUMMARIES:
+    if source.startswith("openspiel:") or source in SUMMARIES:
         return False
-    if re.fullmatch(r"[\w.]+\.\w+_v\d+", source) and not os.path.exists(source):
-        raise ValueError(f"{source} looks like a module. Name a function, as in {source}:env.")
+    if _names_an_object(source) or _names_a_module(source):
+        return False
     return bool(re.search(r"\.\w+$|[\\:]|^[./~]", source)) or os.path.isfile(source)
 
 
@@ -152,6 +157,8 @@ def _builder(source: str) -> Any:
         if inspect.ismodule(found):
             raise ValueError(f"{source} is a module. Name a function, as in {found.__name__}:env.")
         return found
+    if _names_a_module(source):
+        raise ValueError(f"{source} looks like a module. Name a function, as in {source}:env.")
     if _is_a_path(source):
         raise ValueError(
             f"{existing(source)} is no game. A game's file ends in .nfg, and a log is for solve."
