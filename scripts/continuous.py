@@ -131,8 +131,13 @@ def attacks(name, seed):
         exact = judge.exploitability(calm, lambda s: 0 * s[:, 0], judge.starts(4000, seed))
         pair = lambda s: calm(s[None]), lambda s: [0.0]
     began = time.perf_counter()
-    found = mg.evaluate(game, *pair, seed).exploitability[0]
-    return {"exact": exact, "found, %": 100 * found / exact, "seconds": time.perf_counter() - began}
+    report = mg.evaluate(game, *pair, seed)
+    return {
+        "exact": exact,
+        "found, %": 100 * report.exploitability[0] / exact,
+        "noise, %": 100 * report.noise[0] / exact,
+        "seconds": time.perf_counter() - began,
+    }
 
 
 def tag(name, seed):
