@@ -111,6 +111,8 @@ def draw(results):
     level = np.median(column(results["uniform"], "exploitability"))
     axes.axhline(level, color="k", linestyle=":", label="uniform play")
     axes.set(xlabel="environment steps", ylabel="exploitability from the start", title="pursuit")
+    axes.set_xticks(BUDGETS + LONGER, [f"{steps:,}" for steps in BUDGETS + LONGER])
+    axes.set_xticks([], minor=True)
     axes.legend(frameon=False)
     return figure
 
