@@ -163,6 +163,11 @@ def _builder(source: str) -> Any:
         raise ValueError(
             f"{existing(source)} is no game. A game's file ends in .nfg, and a log is for solve."
         )
+    return _builder_by_name(source)
+
+
+def _builder_by_name(source: str) -> Any:
+    """The function that makes a registered environment or a built-in game."""
     if source in gymnasium.registry:
         return functools.partial(gymnasium.make, source)  # which is told to lack a second side
     if source not in SUMMARIES and (found := _registered(source)):
