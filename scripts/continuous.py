@@ -11,7 +11,6 @@ from scripts import games, planar
 from scripts.pages import counted, extent, table
 from scripts.records import Experiment, Row, column, first_seeds
 from scripts.riccati import Riccati
-from scripts.workloads import baseline
 
 SEEDS = first_seeds(800)  # which never served for debugging
 RICCATI = {
@@ -36,14 +35,9 @@ VICTIMS = "a detuned linear controller (8, 4)", "the pendulum's best for calm ai
 
 def solved(problem, seed, temperature=0.0):
     """The solution, and the figures that every table has."""
-    seconds, began = baseline(200), time.perf_counter()
+    began = time.perf_counter()
     solution = mg.solve(problem, temperature=temperature, seed=seed)
-    spent = time.perf_counter() - began
-    return solution, {
-        "converged": solution.converged,
-        "seconds": spent,
-        "baselines": spent / seconds,
-    }
+    return solution, {"converged": solution.converged, "seconds": time.perf_counter() - began}
 
 
 def acting(solution, seed, shown=lambda s: s):
@@ -179,7 +173,9 @@ def cell(trials, key):
 
 def experiment(block, function, names, first, **more):
     def texts(results):
-        keys = [key for key in next(iter(results.values()))[0] if key != "paths"]
+        # While a rerun is under way, its rows may have a figure that the others still lack.
+        firsts = [trials[0] for trials in results.values()]
+        keys = [key for key in firsts[0] if key != "paths" and all(key in t for t in firsts)]
         rows = [[name, *(cell(trials, key) for key in keys)] for name, trials in results.items()]
         return {block: table([first, *keys], rows)}
 

@@ -28,6 +28,12 @@ def test_figures_are_short_and_have_their_range():
     assert (pages.spread([3, 1, 2]), pages.spread([1, 1.001])) == ("2 (1 to 3)", "1")
 
 
+def test_a_table_renders_while_only_some_rows_have_a_new_figure():
+    results = {"rerun": [{"gap": 1, "noise": 2}], "not yet": [{"gap": 3}]}
+    lines = figures.EXPERIMENTS["attacks"].texts(results)["attacks"].strip().splitlines()
+    assert (lines[0], lines[-1]) == ("| policy | gap |", "| not yet | 3 |")
+
+
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):
     """Trials run in this process, and are recorded elsewhere."""
