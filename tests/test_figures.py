@@ -14,6 +14,12 @@ def test_a_page_shows_the_records(page):
     assert pages.filled(text, figures.texts()) == text, "Run python -m scripts.figures --render."
 
 
+@pytest.mark.parametrize("name", figures.EXPERIMENTS)
+def test_every_experiment_has_a_record(name):
+    """Without one its table is not rendered, and could be typed in unnoticed."""
+    assert records.results(figures.EXPERIMENTS[name], records.load(name))
+
+
 def test_a_picture_shows_the_records():
     assert [p.name for p, _, digest in figures.pictures() if not figures.is_drawn(p, digest)] == []
 
