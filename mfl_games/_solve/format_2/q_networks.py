@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, silu
@@ -59,14 +58,6 @@ class QNetworks:
         diagonal[:, 0] = self.level + self.unit * level.double()
         towers = functools.partial(features, 0), functools.partial(features, 1)
         return TowerPayoff(self.priors, towers, torch.diag_embed(diagonal), None)
-
-    def tensors(self) -> dict[str, Array]:
-        named = {
-            f"{part}.{i}": layer for part in _PARTS for i, layer in enumerate(self.layers[part])
-        }
-        named |= {"middle": self.middle, "spread": self.spread, "box": self.box}
-        arrays = {name: tensor.detach().double().numpy().copy() for name, tensor in named.items()}
-        return arrays | {"outputs": np.array([self.unit, self.level])}
 
     @classmethod
     def restored(cls, priors: tuple[Prior, Prior], arrays: dict[str, Array]) -> Self:

@@ -1,6 +1,6 @@
 """A policy of format 2 solves its state's game in the saved Q."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -26,7 +26,7 @@ class SavedQ:
     critic: QNetworks
     direct: RefinedGrid
     states: StateFormat
-    latest: tuple[bytes, list[Iterate]] = field(default_factory=lambda: (b"", []), init=False)
+    as_read: tuple[dict[str, Array], dict[str, Any]]
     version = 2
 
     def value(self, states: Tensor) -> Tensor:
@@ -37,35 +37,21 @@ class SavedQ:
             _SavedStrategy(self, seat), seat, self.states, self.critic.priors[seat].finite
         )
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def at(self, states: Tensor) -> list[Iterate]:
-        with torch.inference_mode(False), torch.no_grad():
-            return [
-                self.direct(self.critic.payoff(part), len(part)) for part in states.split(_BATCH)
-            ]
-
-    def remembered(self, states: Tensor) -> list[Iterate]:
-        """The second player to act in a state need not solve it again."""
-        if len(states) > _BATCH:
-            return self.at(states)
-        if (latest := self.latest)[0] != (key := states.numpy().tobytes()):
-            latest = self.latest = key, self.at(states)
-        return latest[1]
+        return [self.direct(self.critic.payoff(part), len(part)) for part in states.split(_BATCH)]
 
     def contents(self) -> tuple[dict[str, Array], dict[str, Any]]:
         """Arrays and plain data for a file."""
-        goal = self.direct.goal
-        record = {
-            "goal": [goal.temperature, goal.tol, goal.spread],
-            "reads_state": self.states.reads_state,
-        }
-        arrays = {f"network.{name}": array for name, array in self.critic.tensors().items()}
-        return arrays, record | {"refinements": self.direct.refinements}
+        return self.as_read
 
     @classmethod
     def restored(
         cls, arrays: dict[str, Array], record: dict[str, Any], marks: dict[str, Any]
     ) -> Self:
-        own = {n.removeprefix("network."): a for n, a in arrays.items() if n.startswith("network.")}
+        network = {name: array for name, array in arrays.items() if name.startswith("network.")}
+        own = {name.removeprefix("network."): array for name, array in network.items()}
         critic = QNetworks.restored((_prior(marks["minimizer"]), _prior(marks["maximizer"])), own)
         (first, second), tol, spread = record["goal"]
         refinements = check_count("refinements", record["refinements"], 0, _MOST_REFINEMENTS)
@@ -73,7 +59,8 @@ class SavedQ:
             check_positive("temperature", level)
         tol, spread = check_positive("tol", tol), check_positive("spread", spread)
         direct = RefinedGrid(Goal((first, second), tol, spread), refinements)
-        return cls(critic, direct, StateFormat(len(critic.middle), bool(record["reads_state"])))
+        states = StateFormat(len(critic.middle), bool(record["reads_state"]))
+        return cls(critic, direct, states, (network, record))
 
 
 def _prior(described: dict[str, Any]) -> Prior:
@@ -93,7 +80,7 @@ class _SavedStrategy:
     seat: int
 
     def atoms(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        solved = self.saved.remembered(states)
+        solved = self.saved.at(states)
         actions = torch.cat([iterate.actions[self.seat] for iterate in solved])
         return actions, torch.cat([iterate.weights[:, self.seat] for iterate in solved])
 
