@@ -87,8 +87,8 @@ def test_the_interface_before_truncations():
             seen, rewards, _, over, infos = super().step(actions)
             return seen, rewards, over, infos
 
-    with pytest.warns(UserWarning, match="four values"):
-        assert solved(Old(), 0).value == pytest.approx([2, 2], abs=0.05)
+    with pytest.raises(TypeError, match="terminations and truncations apart"):
+        solved(Old(), 0)
 
 
 def test_no_observations_at_a_time_limit():

@@ -145,7 +145,12 @@ class _Simultaneous(Turns):
         return {}
 
     def _advance(self, actions: dict[Any, Any]) -> Rewards:
-        observations, rewards, terminations, truncations, infos = _five(self.env.step(actions))
+        if len(answer := self.env.step(actions)) != 5:
+            raise TypeError(
+                f"env.step must return five dicts, got {len(answer)} values. Return terminations "
+                "and truncations apart, or a time limit cannot be told from a true end."
+            )
+        observations, rewards, terminations, truncations, infos = answer
         self.cycle += 1
         self.terminated = any(terminations.values())
         if self.terminated:
@@ -168,22 +173,6 @@ class _Simultaneous(Turns):
             raise ValueError(
                 f"env gave no observation to {live}, who are neither terminated nor truncated."
             )
-
-
-def _five(answer: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The answer of ``step``; PettingZoo before 1.22 had one flag for both kinds of end."""
-    if len(answer) == 5:
-        return answer
-    if len(answer) != 4:
-        raise TypeError(f"env.step must return five dicts, got {len(answer)} values.")
-    observations, rewards, dones, infos = answer
-    if any(dones.values()):
-        warnings.warn(
-            "env.step returns four values, so a time limit cannot be told from a true end, and "
-            "every end counts as true. Return terminations and truncations apart.",
-            stacklevel=2,
-        )
-    return observations, rewards, dones, {}, infos
 
 
 class _InTurn(Turns):
