@@ -272,6 +272,8 @@ def problem(
         raise ValueError(f"--column is for a log, and {source} is none.")
     pairs, discount = _with_discount(source, pairs, discount)
     found = _built(source, pairs)
+    options = {"discount": discount, "steps": steps, "score": score, "maximizer": maximizer}
+    given: dict[str, Any] = {name: option for name, option in options.items() if option is not None}
     if hasattr(found, "possible_agents"):
         if hasattr(found, "agent_iter") and getattr(found, "metadata", {}).get("is_parallelizable"):
             found = pettingzoo.utils.aec_to_parallel(found)
@@ -280,22 +282,10 @@ def problem(
             raise ValueError(
                 "An environment takes --discount, and optionally --steps and --maximizer AGENT."
             )
-        return mg.Simulator(
-            found,
-            discount,
-            mg.Simulator.steps if steps is None else steps,
-            maximizer=maximizer,
-            score=score,
-        )
+        return mg.Simulator(found, **given)
     if isinstance(found, mg.Simulator) and minimizer is None:
-        options: dict[str, Any] = {
-            "discount": discount,
-            "steps": steps,
-            "score": score,
-            "maximizer": maximizer,
-        }
-        return dataclasses.replace(found, **{k: v for k, v in options.items() if v is not None})
-    if any(option is not None for option in (discount, minimizer, maximizer, steps, score)):
+        return dataclasses.replace(found, **given)
+    if given or minimizer is not None:
         raise ValueError(
             "--discount, --minimizer, --maximizer, --score and --steps are for logs and "
             "environments. Set a built-in game's parameters with -p, as in -p discount=0.95."
