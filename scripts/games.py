@@ -13,6 +13,11 @@ def on_a_line(payoff, minimizer, maximizer):
     return mg.Game.one_shot(lambda x, y: payoff(x[..., 0], y[..., 0]), minimizer, maximizer)
 
 
+def usual_temperature(game):
+    """2% of the reward's range, which is the default where there is no plain game."""
+    return 0.02 * game.scale * (1 - game.discount)
+
+
 def _well(z):
     return (z**2 - 1) * (z**2 - 9)
 

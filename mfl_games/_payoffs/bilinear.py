@@ -7,12 +7,10 @@ from torch import Generator, Tensor
 
 from mfl_games._games.discrete import Legal
 from mfl_games._games.priors import Prior
-from mfl_games._payoffs.column_subset import few_columns
 from mfl_games._payoffs.cross_approximation import approximate
 from mfl_games._payoffs.field import Field, Kernel, MixtureField
 from mfl_games._payoffs.payoff import FactoredTable, Pair, Payoff, Table, signed
 from mfl_games._payoffs.products import from_left, from_right
-from mfl_games._randomness import take
 
 MAX_DENSE_BYTES = 2**30  # of one state's matrix, past which it is refused
 _OFF_CENTRE = 0.137  # a typical latent point that is not 0, where a payoff may be singular
@@ -33,18 +31,6 @@ class DenseTable(Table):
 
     def fields(self, weights: Tensor) -> tuple[Field, Field]:
         return self.payoff.fields(self.states, self.actions, weights)
-
-    def rough_fields(
-        self, weights: Tensor, error: Tensor, generator: Generator
-    ) -> tuple[Field, Field]:
-        """Against a few of the opponent's particles, if weights on them can give the costs."""
-        fields = list(self.fields(weights))
-        for seat, matrix in enumerate((self.matrix, self.matrix.mT)):
-            own, other = weights[:, seat], weights[:, 1 - seat]
-            if found := few_columns(matrix, own, other, error[:, seat], generator):
-                atoms, kernel = take(self.actions[1 - seat], found[0]), self.payoff.kernel
-                fields[seat] = MixtureField(kernel, self.states, seat, atoms, found[1], self.centre)
-        return fields[0], fields[1]
 
 
 @dataclass(frozen=True)

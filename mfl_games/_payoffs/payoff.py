@@ -26,12 +26,6 @@ class Table(abc.ABC):
     def fields(self, weights: Tensor) -> tuple[Field, Field]:
         """The same costs as functions of any action."""
 
-    def rough_fields(
-        self, weights: Tensor, error: Tensor, generator: Generator
-    ) -> tuple[Field, Field]:
-        """Cheaper fields, which may be off by a constant and by ``error [states, 2]``."""
-        return self.fields(weights)
-
     def derivative(self, weights: Tensor, costs: Tensor, change: Tensor) -> Tensor:
         """The derivative of ``costs`` along a ``change`` of the weights, up to a constant."""
         return self.costs(change)

@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 
 from mfl_games._errors import NonFiniteInputError
 from mfl_games._games.priors import REACH, Prior
-from mfl_games._payoffs.field import Field
 from mfl_games._payoffs.payoff import Payoff
 from mfl_games._solvers import gibbs, tails
 from mfl_games._solvers.averaging import AveragingRule
@@ -38,7 +37,6 @@ _FIRST_SIDES = {1: 48, 2: 12}  # by dimension: enough for a smooth game at the d
 _MOST_NODES = 500  # past which particles, which go where the weight is, are the cheaper ones
 _ONE_NODE = 0.9  # a weight that shows a policy to be narrower than refined nodes would be
 _INSIDE = 0.05  # of tol: the gap left among the nodes
-_ROUGH_NATS = 0.05  # of error in a field, which change its quadrature error by about that share
 _PROBED_SIDES = {1: 1025, 2: 49}  # by dimension: a fine grid, on which wells are looked for
 _WELL = 3  # temperatures below the best node that make one
 
@@ -71,8 +69,7 @@ class FixedGrid(StageSolver):
     ) -> StageBounds:
         if goal.plain:
             return plain_bounds(payoff, last, generator)
-        fields = payoff.fields(last.states, last.actions, last.weights)
-        bounds = _against_finer(payoff, last, goal, fields, None, generator)
+        bounds = _against_finer(payoff, last, goal, generator)
         regret = bounds.regret + _beyond_rim(payoff, last, goal).flip(1)
         return replace(bounds, regret=regret, successor=None)
 
@@ -117,13 +114,7 @@ class NodesFirst(StageSolver):
     ) -> StageBounds:
         if not isinstance(last.memory, Nodes):
             return self.particles.measure(payoff, last, goal, generator)
-        table = payoff.table(last.states, last.actions, 0.0, generator)
-        error = _ROUGH_NATS * goal.temperatures(last.states)
-        fields, costs = (
-            table.rough_fields(last.weights, error, generator),
-            table.costs(last.weights),
-        )
-        bounds = _against_finer(payoff, last, goal, fields, costs, generator)
+        bounds = _against_finer(payoff, last, goal, generator)
         wells = _wells(payoff, last, goal, generator)
         finer = bounds.successor
         assert finer is not None
@@ -132,18 +123,9 @@ class NodesFirst(StageSolver):
         return replace(bounds, regret=bounds.regret + wells.flip(1), successor=successor)
 
 
-def _against_finer(
-    payoff: Payoff,
-    last: Iterate,
-    goal: Goal,
-    fields: tuple[Field, Field],
-    exact: Tensor | None,
-    generator: Generator,
-) -> StageBounds:
-    """Best responses to ``fields`` on a finer grid, which is also the successor.
-
-    Rough fields do to compare the two grids, if the ``exact`` costs at the nodes come with them.
-    """
+def _against_finer(payoff: Payoff, last: Iterate, goal: Goal, generator: Generator) -> StageBounds:
+    """Best responses on a finer grid, which is also the successor."""
+    fields = payoff.fields(last.states, last.actions, last.weights)
     memory, target = last.memory, goal.temperatures(last.states)
     x, y = (round(_FINER * side) for side in memory.sides)
     fine = laid(payoff, last.states, goal, (x, y), 1.1 * memory.reach)
@@ -153,7 +135,6 @@ def _against_finer(
     )
     found = gibbs.logits(fine.log_mass, answers, target).logsumexp(-1)
     found -= gibbs.logits(last.log_mass, costs, target).logsumexp(-1)
-    costs = costs if exact is None else exact
     inside = gibbs.gains(last.weights, last.log_mass, costs, target)
     paid = (last.weights * costs)[:, 0].sum(-1)
     if not payoff.bilinear:
