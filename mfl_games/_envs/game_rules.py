@@ -26,7 +26,8 @@ class FiniteRules:
     def advance(self, states: Any, x: Array, y: Array, rng: np.random.Generator) -> tuple[Any, ...]:
         """Rewards, next states, and whether the game is over."""
         rewards, following = self.game.model.step(states, x, y, rng.random(len(x)))
-        return rewards, following, ~self.game.model.live[following] | self.game.is_one_shot
+        one_shot = self.game.states == 1 and self.game.discount == 0
+        return rewards, following, ~self.game.model.live[following] | one_shot
 
 
 class VectorRules:

@@ -242,10 +242,6 @@ class Game:
     def priors(self) -> tuple[Prior, Prior]:
         return self.minimizer, self.maximizer
 
-    @property
-    def is_one_shot(self) -> bool:
-        return self.states == 1 and self.discount == 0
-
 
 @dataclass(frozen=True)
 class _Stateless:

@@ -8,9 +8,9 @@ from torch import Generator, Tensor
 from mfl_games._games.priors import Prior
 
 _SEGMENTS = 256  # between random pairs of actions, on which a jump is looked for
-_HALVINGS = 20  # after which each is a millionth as long as it began
+_HALVINGS = 30  # after which each is a billionth as long as it began, and a steep wall is flat
 _SHORT = 1 / 16  # of every other segment, so that a small jump stands out from the slope
-_JUMP = 2e-3  # a change that is left then; a square root's cusp leaves half as much
+_JUMP = 2e-3  # a change that is left then; a fourth root's cusp leaves about as much
 
 
 def has_jumps(

@@ -13,6 +13,7 @@ from mfl_games._games.discrete import Legal, substitutes
 from mfl_games._games.finite.outcomes import Outcomes
 from mfl_games._games.jumps import has_jumps
 from mfl_games._games.markov_chain import ENDLESS, UNDISCOUNTED, Chain
+from mfl_games._games.played_range import played_range
 from mfl_games._games.priors import Prior
 from mfl_games._games.user_function import UserFunction, adopt, locate, require_finite
 from mfl_games._randomness import make_generator
@@ -33,6 +34,7 @@ class Model:
     successors: Indices | None
     legal: Legal
     extremes: tuple[float, float] = (0.0, 0.0)  # of the reward, over sampled actions
+    played_range: float = 0.0  # of the reward
     jumps: bool = False  # the reward or the transitions are not continuous in the actions
     duration: float = 1.0  # the longest expected play at random; only known at discount 1
     outcomes: Outcomes | None = None  # of tables in which a pair of actions has few successors
@@ -60,15 +62,22 @@ class Model:
         return model.sampled(priors, generator)
 
     def sampled(self, priors: tuple[Prior, Prior], generator: Generator) -> Self:
-        """With its ``extremes`` and ``jumps``."""
+        """With its ``extremes``, ``played_range`` and ``jumps``."""
         extremes = self._sampled_extremes(priors, generator)
+        spread, states = reward_range(*extremes), torch.from_numpy(np.flatnonzero(self.live))
+        played = played_range(
+            lambda s, pair: self.rewards(s[:, None, None], pair[0][:, :, None], pair[1][:, None]),
+            priors,
+            states,
+        )
         marks = torch.arange(self.branches, dtype=torch.float64, device="cpu").sin()
 
         def signal(s: Tensor, x: Tensor, y: Tensor) -> Tensor:
-            return self.reward(s, x, y) / reward_range(*extremes) + self.transition(s, x, y) @ marks
+            rewards = self.reward(s, x, y) / min(played or spread, spread)
+            return rewards + self.transition(s, x, y) @ marks
 
-        states = torch.from_numpy(np.flatnonzero(self.live))
-        return replace(self, extremes=extremes, jumps=has_jumps(signal, priors, states, generator))
+        jumps = has_jumps(signal, priors, states, generator)
+        return replace(self, extremes=extremes, played_range=played, jumps=jumps)
 
     def _sampled_extremes(
         self, priors: tuple[Prior, Prior], generator: Generator

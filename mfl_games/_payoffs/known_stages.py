@@ -48,7 +48,7 @@ class KnownStages(StageGames):
     def __init__(self, game: Game, accuracy: float = 0.0) -> None:
         self.game, self.priors, self.discount = game, game.priors, min(game.discount, UNDISCOUNTED)
         self.live = game.model.live
-        self.extremes = game.model.extremes
+        self.extremes, self.sampled_range = game.model.extremes, game.model.played_range
         self.legal = game.model.legal
         self.successors = game.model.next_states(torch.arange(game.states, device="cpu")).numpy()
         self.dtype = _precision(game, accuracy)

@@ -19,10 +19,11 @@ from mfl_games._payoffs.payoff import Payoff
 
 class StageGames(abc.ABC):
     priors: tuple[Prior, Prior]
-    discount: float  # at most ``UNDISCOUNTED``
+    discount: float  # at most ``UNDISCOUNTED``, but for ``as_written``
     live: Flags  # [states]; the others keep the values they start with
     successors: Indices  # [states, k]
     extremes: tuple[float, float]  # of the reward
+    sampled_range: float = 0.0  # what ``_games/played_range.py`` finds, where that is known
     legal: Legal = (None, None)
     rounding: float = 0.0  # of one payoff
 
@@ -47,9 +48,18 @@ class StageGames(abc.ABC):
         twin.discount = discount
         return twin
 
+    def as_written(self) -> Self:
+        """With discount 1 itself, where ``UNDISCOUNTED`` stands for it."""
+        return self.discounted(1.0) if self.undiscounted else self
+
     @property
     def spread(self) -> float:
         return reward_range(*self.extremes)
+
+    @property
+    def played_range(self) -> float:
+        """The reward's range over the actions that someone might play."""
+        return min(self.sampled_range or self.spread, self.spread)
 
     @functools.cached_property
     def most_legal(self) -> list[int]:

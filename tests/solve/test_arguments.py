@@ -142,7 +142,6 @@ def test_steps_set_the_effort_on_a_log(monkeypatch):
     taken.clear()
     outcome(log, q=mg.NeuralQ(width=4))
     assert len(taken) < 100
-    assert mg.NeuralQ().steps == 4000
 
 
 ENV = mg.parallel_env(TABLES, 2)

@@ -14,9 +14,10 @@ from mfl_games._arrays import Array
 from mfl_games._clock import is_past, part_way
 from mfl_games._games.discrete import option_count
 from mfl_games._games.markov_chain import UNDISCOUNTED
+from mfl_games._games.played_range import played_range
 from mfl_games._learning.regression import transition_net
 from mfl_games._learning.regression.log_towers import most_useful_steps, train_towers
-from mfl_games._learning.regression.neural_q import NeuralQ, steps_given
+from mfl_games._learning.regression.neural_q import STEPS, NeuralQ
 from mfl_games._learning.regression.ridge import DRAWS, Design, Regression
 from mfl_games._learning.regression.rows import Bucket, Rows
 from mfl_games._learning.regression.stacking import stacked
@@ -49,7 +50,10 @@ class FittedStages(StageGames):
         self.priors, self.discount = rows.data.priors, min(rows.data.discount, UNDISCOUNTED)
         self.live, self.successors, self.legal = rows.live, rows.successors, model.legal
         self.model, self.cores = model, cores  # [states, 1 + k, rank, rank], the reward's first
-        self.extremes = extremes
+        self.extremes, live = extremes, torch.from_numpy(np.flatnonzero(rows.live)).to(cores.device)
+        self.sampled_range = played_range(
+            replace(model, cores=cores[:, 0]).matrix, self.priors, live
+        )
 
     def ahead(self, values: Array) -> Tensor:
         """The cores of ``discount * (P V - V(s))``."""
@@ -107,10 +111,10 @@ def _rank(rows: Rows, settings: NeuralQ) -> int:
 
 def training_steps(rows: Rows, settings: NeuralQ, effort: float) -> int:
     """``effort`` is the share of the whole training."""
-    if steps_given(settings):
+    if settings.steps is not None:
         return max(1, int(effort * settings.steps))
     usual = _STEPS_AN_AXIS * max(prior.freedom for prior in rows.data.priors)
-    usual = min(settings.steps, usual * (_MORE_STEPS if _has_many(rows) else 1))
+    usual = min(STEPS, usual * (_MORE_STEPS if _has_many(rows) else 1))
     return min(int(effort * usual), most_useful_steps(rows))
 
 

@@ -23,13 +23,7 @@ _RATE = 0.01  # of those, at first
 _RATE_HALVED = 300  # steps after which it has fallen to a half
 _STATES = 4  # in a step, since each costs a least-squares fit
 _ASIDE = 0.3  # weight of a sample from the prior against one from the policy
-
-
-class _Usual(int):
-    """Marks the default of ``steps``, which programs may still read as a number."""
-
-
-_STEPS = _Usual(4000)  # a budget that a smooth game seldom spends
+STEPS = 4000  # a budget that a smooth game seldom spends
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,30 +33,27 @@ class NeuralQ:
     Args:
         width: Units in a tower's hidden layers.
         rank: Features of each tower; by default it grows with the actions' dimension.
-        steps: Of training. With a known model it is a budget. Without one, with finitely many
-            states, the default is 300 for each action dimension, fewer for a small log, and up to
-            twice as many for a large one.
+        steps: Of training. With a known model it is a budget, of 4,000 by default. Without one,
+            with finitely many states, the default is 300 for each action dimension, fewer for a
+            small log, and up to twice as many for a large one.
     """
 
     width: int = 64
     rank: int | None = None
-    steps: int = _STEPS
+    steps: int | None = None
 
     def __post_init__(self) -> None:
         settle_scalars(self)
         check_count("width", self.width, most=4096)
-        check_count("steps", self.steps)
+        if self.steps is not None:
+            check_count("steps", self.steps)
         if self.rank is not None:
             check_count("rank", self.rank, least=2, most=512)
 
 
-def steps_given(settings: NeuralQ) -> bool:
-    return not isinstance(settings.steps, _Usual)
-
-
 def _pseudo_inverse(features: Tensor) -> Tensor:
     gram = features.mT @ features
-    ridge = torch.diag_embed(1e-11 * gram[:, :1, 0].expand(gram.shape[:2]))
+    ridge = torch.diag_embed(1e-11 * gram.amax((1, 2))[:, None].expand(gram.shape[:2]))
     return torch.cholesky_solve(features.mT, torch.linalg.cholesky(gram + ridge))
 
 
@@ -79,12 +70,12 @@ class NeuralBackup(Backup):
         super().__init__(stages)
         dim = max(prior.freedom for prior in self.stages.priors)
         self.rank = settings.rank or min(160, 48 * dim)
-        self.q = repr(replace(settings, rank=self.rank))
+        self.q = repr(replace(settings, rank=self.rank, steps=settings.steps or STEPS))
         shared = torch.zeros(self.states, dtype=torch.long, device=generator.device)
         sizes = [settings.width, self.rank]
         self.towers = [Tower.new(p, shared, sizes, True, generator) for p in stages.priors]
         self.optimizer = Soap([layer for tower in self.towers for layer in tower.layers])
-        self.budget, self.steps, self.strictness = settings.steps, 0, 1.0
+        self.budget, self.steps, self.strictness = settings.steps or STEPS, 0, 1.0
         self.regression_error = np.zeros(self.states)
 
     @property

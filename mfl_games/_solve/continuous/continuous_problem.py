@@ -14,7 +14,7 @@ from mfl_games._games.model import reward_range
 from mfl_games._games.potential import Potential
 from mfl_games._learning.backup import ExactQ
 from mfl_games._learning.logs.return_range import too_little
-from mfl_games._learning.regression.neural_q import NeuralQ
+from mfl_games._learning.regression.neural_q import STEPS, NeuralQ
 from mfl_games._randomness import make_generator
 from mfl_games._solve.continuous.continuous_iteration import ContinuousIteration, TrainingPlan
 from mfl_games._solve.continuous.equilibria import Equilibria
@@ -87,7 +87,7 @@ class ContinuousProblem(Problem):
 
     def _effort(self, q: ExactQ | NeuralQ | None, solver: Any) -> NetworkSettings:
         network = q if isinstance(q, NeuralQ) else NeuralQ()
-        steps = network.steps / _UPDATES
+        steps = (network.steps or STEPS) / _UPDATES
         if q is None:
             dim = self.fingerprint["states"]["dim"]
             steps *= min(_MOST_EFFORT, self.source.effort * (dim + _USUAL_DIM) / (1.5 * _USUAL_DIM))
