@@ -1,19 +1,22 @@
 """The Markov chain that a fixed pair of policies induces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
-from mfl_games._arrays import Array, Indices
+from mfl_games._arrays import Array, Flags, Indices
 
-# Discount 1 is computed as this. Play that never ends is then worth its rewards' sum if that is
-# 0, and shows by its size if not; and a player who is ahead prefers ending to waiting.
+# Policies for discount 1 are sought at this. Play that never ends is then worth its rewards' sum
+# if that is 0, and shows by its size if not; and a player who is ahead prefers ending to waiting.
 UNDISCOUNTED = 1 - 1e-10
 ENDLESS = 1e7  # expected steps, past which play is taken never to end
 _DIRECT = 300  # states up to which a dense factorization beats an iterative solver
+_LONG = 1e9  # expected steps, past which a linear solve keeps too few digits
+_MOST_ELIMINATED = 2000  # states, which can take seconds
 _FEW_STEPS = 64  # of play that always ends, up to which summing them is quicker still
 _ACCURACY = 1e-13  # of that solver, near what double precision allows
 _ITERATIONS = 500  # of it, before a sparse factorization takes over
@@ -40,6 +43,22 @@ class Chain:
 
     def total(self, rewards: Array) -> Array:
         """The discounted sum ``(I - discount * P)^-1 @ rewards``."""
+        if self.discount < 1:
+            return self.solved(rewards)
+        # At discount 1, only the classes of states that play never leaves are discounted.
+        matrix = self.matrix
+        matrix.sum_duplicates()  # on which SciPy's search for components never ends
+        classes = scipy.sparse.csgraph.connected_components(matrix, connection="strong")[1]
+        sources, targets = (classes[end] for end in matrix.nonzero())
+        closed = ~np.isin(classes, sources[sources != targets])
+        steps = replace(self, discount=UNDISCOUNTED).total((~closed).astype(float))
+        if len(rewards) <= _DIRECT or steps.max() > _LONG:
+            return _eliminated(matrix, closed, rewards)
+        discounts = np.where(closed, UNDISCOUNTED, 1.0)[:, None]
+        return Chain(self.successors, discounts * self.probabilities, 1.0).solved(rewards)
+
+    def solved(self, rewards: Array) -> Array:
+        """The same by a linear solve, which needs play to end or be discounted."""
         states, size = len(rewards), np.abs(rewards).max()
         if self.discount == 0 or size == 0:
             return rewards.copy()
@@ -79,6 +98,27 @@ class Chain:
             open_ends[sources] -= counts
             levels.append(sources[open_ends[sources] == 0])
         return None if open_ends.any() else levels[:-1]
+
+
+def _eliminated(matrix: scipy.sparse.csr_array, closed: Flags, rewards: Array) -> Array:
+    """The total by Grassmann, Taksar and Heyman's elimination, which never subtracts.
+
+    So a chance of ending counts however far it lies below the rounding of 1.
+    """
+    if len(rewards) > _MOST_ELIMINATED:
+        raise ValueError(
+            f"Play can last over {_LONG:.0e} steps, which is too long to judge at discount 1 in "
+            f"over {_MOST_ELIMINATED:,} states. Use a discount below 1."
+        )
+    ending = np.where(matrix.sum(1) > 0, closed * (1 - UNDISCOUNTED), 1.0)
+    table = np.column_stack([matrix.toarray(), ending, rewards])
+    for state, row in enumerate(table):
+        row[state] = 0
+        row /= row[:-1].sum()
+        into = np.flatnonzero(table[:, state])
+        table[into] += table[into, state, None] * row
+        table[into, state] = 0
+    return table[:, -1]
 
 
 def _finite_series(matrix: scipy.sparse.csr_array, discount: float, rewards: Array) -> Array | None:

@@ -47,7 +47,8 @@ def _search_note(game: Game, seat: int, reach: float, response: ParticlePolicy) 
 
 
 def _stages(game: Game) -> KnownStages:
-    return known_stages(game, 3 * ACCURACY * game.model.spread)
+    stages = known_stages(game)
+    return stages.at_accuracy(3 * ACCURACY * stages.played_range)
 
 
 def _finite(values: Array, who: str) -> Array:
@@ -57,7 +58,8 @@ def _finite(values: Array, who: str) -> Array:
 
 
 def _pair_value(game: Game, minimizer: ParticlePolicy, maximizer: ParticlePolicy) -> Array:
-    return _finite(pair_value(_stages(game), minimizer, maximizer), "these policies keep play")
+    values = pair_value(_stages(game).as_written(), minimizer, maximizer)
+    return _finite(values, "these policies keep play")
 
 
 def _noise(
@@ -93,7 +95,7 @@ def evaluate(game: Game, pair: Sequence[Any], seed: int, reach: float) -> Report
     generator, rng = make_generator(seed), np.random.default_rng(seed)
     policies = [as_particles(actor, game, rng) for actor in actors]
     sampled = [not isinstance(actor.own, ParticlePolicy) for actor in actors]
-    notes = ["This is the plain game: only a solution at temperature 0 aims to be unexploitable."]
+    notes = ["This is the plain game, in which a regularized solution can be exploited."]
     responses, bounds = [], []
     with torch.inference_mode(False), torch.no_grad():
         value = _pair_value(game, *policies)

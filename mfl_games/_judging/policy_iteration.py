@@ -16,12 +16,13 @@ from mfl_games._payoffs.stage_games import StageGames
 from mfl_games._policies.particle_policy import ParticlePolicy, policy_on
 from mfl_games._randomness import make_generator, sobol, take
 
-ACCURACY = 1e-5  # of the reward's range, in each step
+ACCURACY = 1e-5  # of the reward's played range, in each step
 _STILL = 1e-4  # of that range: a change of the values that moves a response at second order
 _EXACT = 1e-11  # the same for finite actions, whose best response is exact
 _ROUNDS = 200  # of policy iteration, which seldom takes ten
 _COMPRESSED = range(200, 4097)  # atoms for which a search in the compressed field pays
 _MANY = 32  # states, above which a solution's own exploitability gets the quick search
+_ROUNDING = 1e-14  # of a value: the least gain in one step that can be told from none
 _PATIENT = 1 - 1e-4  # the discount at which waiting for ever shows its worth above rounding
 
 Policies = tuple[ParticlePolicy, ParticlePolicy]
@@ -104,7 +105,9 @@ class Responder:
             patient = replace(self, stages=self.stages.discounted(_PATIENT))
             known, _, values = patient.iterate(known, values, COARSE)
             values = self._earned(known)[1]
-        _, policy, values = self.iterate(known, values, effort)
+        known, policy, values = self.iterate(known, values, effort)
+        if self.stages.undiscounted:
+            policy, values = replace(self, stages=self.stages.as_written()).undiscounted(known)
         prior, legal = self.stages.priors[self.seat], self.stages.legal[self.seat]
         mask = None if legal is None else legal[: len(known)]
         return policy_on(prior, mask, policy.actions, policy.weights), values
@@ -116,7 +119,7 @@ class Responder:
         stages = self.stages
         final = COARSE if stages.priors[self.seat].finite else final  # either tries every action
         effort, policy = COARSE if stages.steerable else final, ParticlePolicy(known[:, :1])
-        least_change = stages.spread * (_EXACT if stages.priors[self.seat].finite else _STILL)
+        least_change = stages.played_range * (_EXACT if stages.priors[self.seat].finite else _STILL)
         for _ in range(_ROUNDS):
             if np.isinf(values).any():
                 break
@@ -127,6 +130,31 @@ class Responder:
                 break
             effort = final if still else COARSE
         return known, policy, values
+
+    def undiscounted(self, known: Array) -> tuple[ParticlePolicy, Array]:
+        """Policy iteration at discount 1, where the least gain in a step can add up to any sum.
+
+        A tie must keep its action, or play could be led into a cycle that never collects.
+        """
+        (policy, values), rounding = self._earned(known), _ROUNDING
+        live, opponent = np.flatnonzero(self.stages.live), self.pair[1 - self.seat]
+        for _ in range(_ROUNDS):
+            if np.isinf(values).any():
+                break
+            both = np.concatenate([policy.actions, self._search(known, values, COARSE)[:, :1]], 1)
+            field = cost_field(self.stages, self.seat, opponent, values, _tensor(live))
+            held, found = field(_tensor(both[live])).numpy().T
+            better = live[held - found > rounding * np.abs(values[live])]
+            if not len(better):
+                break
+            both[better] = both[better, ::-1]
+            trial, earned = self._earned(both)
+            rise = (2 * self.seat - 1) * (earned - values)
+            if sound := rise.min() > -_STILL * self.stages.played_range:
+                known, policy, values = both, trial, earned
+            if not (sound and (rise > 10 * rounding * np.abs(values)).any()):  # it was rounding
+                rounding *= 10
+        return policy, values
 
     def _earned(self, known: Array) -> tuple[ParticlePolicy, Array]:
         policy = ParticlePolicy(known[:, :1])
@@ -157,19 +185,24 @@ class Responder:
         cube = sobol(self.generator, len(states), atoms.shape[1], prior.freedom)
         probes = prior.from_cube(cube, self.far)
         actions = (atoms, probes) if self.seat else (probes, atoms)
-        accuracy = 30 * ACCURACY * self.stages.spread  # it moves a minimum's cost at second order
+        accuracy = 30 * ACCURACY * self.stages.played_range  # it moves a minimum at second order
         table = self.stages.payoff(values).table(states, actions, accuracy, self.generator)
         return table.fields(torch.stack([weights, weights], 1))[self.seat]
 
 
-def exploitability(stages: StageGames, pair: Policies) -> Array:
-    """Both seats' gains ``[states]`` in the plain game; infinite if one can gain for ever."""
-    stages, generator = stages.at_accuracy(3 * ACCURACY * stages.spread), make_generator(0)
-    effort = THOROUGH if stages.live.sum() <= _MANY else QUICK
+def responses(stages: StageGames, pair: Policies, effort: Effort) -> tuple[Array, Array]:
+    """What the minimizer's best response earns, and the maximizer's."""
+    stages, generator = stages.at_accuracy(3 * ACCURACY * stages.played_range), make_generator(0)
     with torch.inference_mode(False), torch.no_grad():
-        value = pair_value(stages, *pair)
+        value = pair_value(stages.as_written(), *pair)
         lower, upper = (
             Responder(stages, seat, pair, REACH, generator).best(value, effort)[1]
             for seat in (0, 1)
         )
-    return np.where(np.isinf(value), np.inf, np.maximum(upper - np.nan_to_num(lower), 0))
+    return np.where(np.isinf(value), -np.inf, lower), np.where(np.isinf(value), np.inf, upper)
+
+
+def exploitability(stages: StageGames, pair: Policies) -> Array:
+    """Both seats' gains ``[states]`` in the plain game; infinite if one can gain for ever."""
+    lower, upper = responses(stages, pair, THOROUGH if stages.live.sum() <= _MANY else QUICK)
+    return np.maximum(upper - lower, 0)
