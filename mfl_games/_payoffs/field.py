@@ -37,10 +37,6 @@ class Field(abc.ABC):
         """The cost is not continuous."""
         return False
 
-    def landmarks(self) -> Tensor | None:
-        """The opponent's actions, at which a cost often jumps."""
-        return None
-
     def sketch(self, generator: Generator, count: int = _SKETCH) -> "Field":
         """A cheap likeness, good enough to guess with."""
         return self
@@ -134,8 +130,12 @@ class MixtureField(Field):
     def jumps(self) -> bool:
         return self.kernel.jumps
 
-    def landmarks(self) -> Tensor | None:
-        return self.atoms
+    def terms(self, atoms: Tensor, actions: Tensor) -> Tensor:
+        """Q between each of ``atoms [states, m, d]`` and its own ``actions [states, m, n, d]``."""
+        pair = actions.to(self.kernel.dtype), atoms[:, :, None].to(self.kernel.dtype)
+        return self.kernel.function(
+            self.states[:, None, None], pair[self.seat], pair[1 - self.seat]
+        )
 
     def sketch(self, generator: Generator, count: int = _SKETCH) -> Field:
         if self.atoms.shape[1] <= count:

@@ -9,8 +9,9 @@ from torch import Generator, Tensor
 from mfl_games._games.discrete import option_count
 from mfl_games._games.priors import REACH, Prior, Simplex
 from mfl_games._payoffs.best_response import basin_hopping
+from mfl_games._payoffs.best_response.jump_places import jump_places
 from mfl_games._payoffs.best_response.random_walk import walk
-from mfl_games._payoffs.field import Field
+from mfl_games._payoffs.field import Field, MixtureField
 from mfl_games._randomness import normal, sobol, take
 
 GRID_DIM = 2  # up to here the search starts from a grid
@@ -19,6 +20,7 @@ _FASTEST = 0.1  # pace, or it would leap over valleys
 _SLOWER = 0.5  # the usual factor of resilient descent after a turn (Riedmiller and Braun, 1993)
 _FASTER = 1.2  # and its usual one otherwise
 _BESIDE = 1e-12  # of the action space: the least step that double precision keeps with a margin
+_LINES = 8  # the most axes along which jumps are located
 _FULL_DIM = 6  # from which a search takes its whole effort
 _SLIDING = 6  # steps that every screened point descends
 _SKETCH = 4  # atoms of the opponent, which are enough to show a well
@@ -43,6 +45,7 @@ class Effort:
     chains: int = 2  # random walks among jumps, for each of two to four dimensions
     strides: int = 30  # of each
     hops: int = 0  # the most rounds of basin hopping, above two dimensions
+    bisected: int = 0  # of the opponent's heaviest atoms, whose jumps on a line are located
 
     def points(self, prior: Prior) -> int:
         grids = {1: self.line, 2: self.plane**2}
@@ -63,6 +66,7 @@ THOROUGH = Effort(
     chains=32,
     strides=160,
     hops=16,
+    bisected=2048,
 )
 
 
@@ -74,19 +78,11 @@ class Search:
 
     def cheapest(
         self, known: Tensor, effort: Effort, generator: Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Local minima ``[states, k, d]`` and their costs, the best first.
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Local minima ``[states, k, d]`` and their costs, the best first, and the worst run's.
 
         ``known [states, n, d]`` are actions worth trying, so the result is no worse than they.
-        """
-        return self.with_worst_run(known, effort, generator)[:2]
-
-    def with_worst_run(
-        self, known: Tensor, effort: Effort, generator: Generator
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The same, and the cost ``[states]`` at which the worst of a few independent runs ended.
-
-        Where one run is all there is, as on a grid, that is the best cost.
+        The runs are independent. Where there is only one, as on a grid, its cost is the best.
         """
         if n := option_count(self.prior):
             actions = (
@@ -99,6 +95,8 @@ class Search:
         cube = self.prior.to_cube(known, self.reach).clamp(0, 1)
         if self.field.jumps:
             cube, costs = self._among_jumps(cube, effort, generator)
+            if effort.bisected:
+                cube, costs = self._between_jumps(cube, costs, effort, generator)
         elif self.prior.freedom <= GRID_DIM:
             cube, costs = self._on_grid(self._best(cube, effort.kept // 2), effort)
         else:
@@ -149,7 +147,7 @@ class Search:
         It is far cheaper than ``cheapest`` and its minima differ more, but it is not global.
         """
         if self.prior.finite:
-            return self.cheapest(known, QUICK, generator)
+            return self.cheapest(known, QUICK, generator)[:2]
         cube = sobol(generator, len(known), 1024, self.prior.freedom)
         cube = self._best(cube, 24)
         cube = torch.cat([self.prior.to_cube(known, self.reach).clamp(0, 1), cube], 1)
@@ -176,10 +174,10 @@ class Search:
         self, known: Tensor, effort: Effort, generator: Generator
     ) -> tuple[Tensor, Tensor]:
         """The cost is a staircase, whose lowest step often lies just beside an opponent's atom."""
+        assert isinstance(self.field, MixtureField)
         states, _, dim = known.shape
-        marks = self.field.landmarks()
-        if marks is not None and marks.shape[2] == self.prior.dim:
-            marks = self.prior.to_cube(marks, self.reach)
+        if self.field.atoms.shape[2] == self.prior.dim:
+            marks = self.prior.to_cube(self.field.atoms, self.reach)
             beside = [marks - _BESIDE, marks + _BESIDE] if dim == 1 else []
             known = torch.cat([known, marks, *beside], 1).clamp(0, 1)
         if dim == 1:
@@ -197,6 +195,26 @@ class Search:
             generator,
         )
         return self.prior.to_cube(ends, self.reach), costs
+
+    def _between_jumps(
+        self, cube: Tensor, costs: Tensor, effort: Effort, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Try each step of the staircase, however narrow, along the axes through the best point."""
+        field, (_, kept, dim) = self.field, cube.shape
+        assert isinstance(field, MixtureField)
+        count = effort.bisected // min(dim, _LINES) ** 2
+        atoms = _lowest(field.atoms, -field.weights, count)[0]
+        for axis in torch.randperm(dim, generator=generator, device=cube.device)[:_LINES].tolist():
+            best = _lowest(cube, costs, 1)[0]
+            jumps = jump_places(
+                lambda own: field.terms(atoms, self._actions(own)), atoms.shape[1], best[:, 0], axis
+            )
+            places = [jumps - _BESIDE, jumps + _BESIDE, (jumps[:, 1:] + jumps[:, :-1]) / 2]
+            trials = best.repeat(1, 3 * jumps.shape[1] - 1, 1)
+            trials[..., axis] = torch.cat(places, 1).clamp(0, 1)
+            costs = torch.cat([costs, self.cost(trials)], 1)
+            cube, costs = _lowest(torch.cat([cube, trials], 1), costs, kept)
+        return cube, costs
 
     def _on_grid(self, known: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:
         states, _, dim = known.shape

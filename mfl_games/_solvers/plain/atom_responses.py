@@ -21,7 +21,7 @@ def respond(
     """
     searches, known, paid = _searches(payoff, last)
     (x, lowest), (y, highest) = (
-        search.cheapest(own, effort, generator) if effort else search.nearby(own, generator)
+        search.cheapest(own, effort, generator)[:2] if effort else search.nearby(own, generator)
         for search, own in zip(searches, known, strict=True)
     )
     gains = paid - torch.stack([lowest[:, 0], highest[:, 0]], 1)
@@ -36,10 +36,7 @@ def plain_bounds(payoff: Payoff, last: Iterate, generator: Generator) -> StageBo
     """
     searches, known, paid = _searches(payoff, last)
     responses, costs, worst = zip(
-        *(
-            s.with_worst_run(own, THOROUGH, generator)
-            for s, own in zip(searches, known, strict=True)
-        ),
+        *(s.cheapest(own, THOROUGH, generator) for s, own in zip(searches, known, strict=True)),
         strict=True,
     )
     most = (paid - torch.stack([each[:, 0] for each in costs], 1)).clamp(min=0)

@@ -10,24 +10,25 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._payoffs.best_response.search import QUICK
+from mfl_games._payoffs.best_response.search import GRID_DIM, QUICK
 from mfl_games._payoffs.payoff import Pair, Payoff
 from mfl_games._randomness import normal, pick, resample, take, uniform
 from mfl_games._solvers.plain.atom_responses import plain_bounds, respond
 from mfl_games._solvers.plain.regret_matching import REGRET_MATCHING, match_regrets
 from mfl_games._solvers.stage_solver import Goal, Iterate, StageBounds, StageSolver
 
-_FEWEST = 256  # atoms a side, at the start
+FEWEST = 256  # atoms a side, at the start
 MOST = 4096  # atoms a side by default; the matrix of more takes seconds to fill
 _KEPT = 0.75  # of the atoms, at most, so that there is always room for new ones
 _UNUSED = 0.03  # of an even share: a weight that is only the trace of early iterations
 _NEAREST = 0.003  # neighbour's distance, in widths of the action space
 _FARTHEST = 0.2  # likewise; those between are spread evenly in the logarithm
+_LATTICE = 2**22  # places an axis for atoms: any closer, and a best reply between two could hide
 _BINS = 32  # of the policy's histogram, on a line
 _ANYWHERE = 0.3  # the even share that is added to it
 _POINT_MASSES = 16  # the most that stay where they are
 _INSIDE = 0.2  # of the gap: a closer solution among the atoms would only overfit them
-_WORK = 3e9  # matrix entries that a sweep reads: about two seconds
+_WORK = 180  # times that a sweep reads the largest matrix: about two seconds for MOST atoms
 _ITERATIONS = (300, 3000)  # the fewest and the most that a sweep takes for that
 _ENOUGH = 0.8  # of tol, since the thorough search will find a little more
 _SLOW = 0.8  # of the gap: a sweep that leaves more calls for twice the atoms
@@ -44,11 +45,10 @@ class Growth:
 @dataclass(frozen=True)
 class ManyAtoms(StageSolver):
     most: int = MOST
-    exact, attempts = True, 3
 
     def start(self, payoff: Payoff, states: Tensor, goal: Goal, generator: Generator) -> Iterate:
-        x, y = (prior.spread_out(generator, len(states), _FEWEST) for prior in payoff.priors)
-        weights = x.new_full((len(states), 2, _FEWEST), 1 / _FEWEST)
+        x, y = (prior.spread_out(generator, len(states), FEWEST) for prior in payoff.priors)
+        weights = x.new_full((len(states), 2, FEWEST), 1 / FEWEST)
         first = Iterate.unsolved(states, (x, y), weights, 0 * weights)
         return self.resume(payoff, first, goal, generator)
 
@@ -62,15 +62,17 @@ class ManyAtoms(StageSolver):
 
     def improve(self, payoff: Payoff, last: Iterate, goal: Goal, generator: Generator) -> Iterate:
         memory: Growth = last.memory
-        count = max(_FEWEST, last.size)
+        count = max(FEWEST, last.size)
         if memory.idle[~last.settled].any():
-            count = max(count, min(2 * count, self.most))
+            # Particles cover a smooth density in many dimensions better than more atoms would.
+            spacious = not payoff.jumps and max(p.freedom for p in payoff.priors) > GRID_DIM
+            count = max(count, min(2 * count, self.most // 8 if spacious else self.most))
         iterate = _renewed(payoff, last, count, generator)
         matrices = payoff.matrix(iterate.states, iterate.actions)
         level = matrices[:, :8].mean((1, 2), keepdim=True)
         matrices, (p, q) = matrices.sub_(level).float(), iterate.weights.float().unbind(1)
         inside = _INSIDE * memory.best.clamp(min=goal.tol / 2, max=max(goal.tol, goal.spread / 20))
-        iterations = int(np.clip(_WORK / count**2, *_ITERATIONS))
+        iterations = int(np.clip(_WORK * (self.most / count) ** 2, *_ITERATIONS))
         weights = torch.stack(match_regrets(matrices, p, q, inside, iterations), 1).double()
         weights = weights * (weights > _UNUSED / count)
         iterate = replace(iterate, weights=weights / weights.sum(-1, keepdim=True))
@@ -96,11 +98,14 @@ def _renewed(payoff: Payoff, last: Iterate, count: int, generator: Generator) ->
     """``count`` atoms a side, among them the responses, with weights to start from."""
     actions, weights = [], []
     for seat, prior in enumerate(payoff.priors):
-        responses = last.memory.responses[seat][:, : count // 4]
+        # A response lies just beside a jump, so it is rounded both ways.
+        responses = _LATTICE * prior.to_cube(last.memory.responses[seat][:, : count // 8])
+        responses = torch.cat([responses.floor(), responses.ceil()], 1)
         renew = _evenly if prior.freedom == 1 else _with_neighbours
         cube, room = prior.to_cube(last.actions[seat]), count - responses.shape[1]
         cube, shares = renew(cube, last.weights[:, seat], room, generator)
-        actions.append(torch.cat([prior.from_cube(cube), responses], 1))
+        places = torch.cat([(_LATTICE * cube).round(), responses], 1).clamp(0, _LATTICE)
+        actions.append(prior.from_cube(places / _LATTICE))
         weights.append(torch.nn.functional.pad(shares / shares.sum(1, True), (0, count - room)))
     stacked = torch.stack(weights, 1)
     return Iterate.unsolved(last.states, (actions[0], actions[1]), stacked, 0 * stacked)
