@@ -1,25 +1,26 @@
 """The settings of the default solver, and of MFL-AG, MFL-ABR and MFL-DA, also as published."""
 
 import functools
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
 
 from mfl_games._errors import check_count, check_number, check_positive, settle_scalars
 from mfl_games._solvers.averaging import AveragingRule
-from mfl_games._solvers.nodes.finite_actions import FiniteActions, matrix_method
+from mfl_games._solvers.nodes.finite_actions import FiniteActions, in_place_of
 from mfl_games._solvers.nodes.quadrature import NodesFirst
 from mfl_games._solvers.paper import published
 from mfl_games._solvers.paper.equal_weights import Algorithm, EqualWeights, adjusted_descent_ascent
 from mfl_games._solvers.particles import mixture
 from mfl_games._solvers.particles.cloud import Sampler
+from mfl_games._solvers.particles.cooled import Cooled
 from mfl_games._solvers.particles.weighted_particles import WeightedParticles
 from mfl_games._solvers.plain.double_oracle import DoubleOracle
-from mfl_games._solvers.plain.many_atoms import MOST, ManyAtoms
+from mfl_games._solvers.plain.many_atoms import FEWEST, MOST, ManyAtoms
 from mfl_games._solvers.stage_solver import Goal, Shape, Solver, StageSolver
 
 EXPONENT = 3.0  # the paper's r; a higher one forgets the first iterates sooner
 MAX_PARTICLES = 2**18  # which take about a gigabyte for each state
 _MAX_ATOMS = 2**14  # whose matrix takes 3 GB to fill
+_MOST_COOLING = 1000  # of a lone state by default: enough for the usual tol in 16 dimensions
 _MAX_HISTORY = 200  # steps of Algorithm 1 on a Functional, whose cost grows as their square
 
 
@@ -49,23 +50,17 @@ def _check_speed(speed: float) -> None:
         raise ValueError(f"speed is a share of the particles, so at most 1; got {speed}.")
 
 
-def _without_particles(rule: AveragingRule, atoms: int | None, shape: Shape) -> StageSolver:
-    """For finite actions, or else temperature 0."""
-    if shape.finite:
-        return FiniteActions(rule, shape)
-    return DoubleOracle(ManyAtoms(min(max(atoms or 0, MOST), _MAX_ATOMS)))
-
-
 @dataclass(frozen=True, kw_only=True)
 class Auto(_ParticleSolver):
     """The default: the best method for the problem. ``solution.method`` says which one ran.
 
-    That is MFL-AG on weighted particles, a quadrature grid for many states in one or two
-    dimensions, a double oracle at temperature 0, and matrix solvers for finite actions.
+    In the plain game that is a double oracle, and cooled MFL-AG where that stalls. Above
+    temperature 0 it is MFL-AG, or a quadrature grid for many states in one or two dimensions.
+    Finite actions go to matrix solvers.
 
     Args:
-        particles: As for ``AG``; giving them rules out the grid. At temperature 0, the most
-            atoms of a policy: 4,096 by default, and up to 16,384.
+        particles: As for ``AG``; giving them rules out the grid. In the plain game, the most
+            atoms of a policy, up to 16,384. By default 4,096, and fewer for many states.
         steps: The budget of sweeps.
     """
 
@@ -74,23 +69,28 @@ class Auto(_ParticleSolver):
 
     def stage_solver(self, shape: Shape, goal: Goal) -> StageSolver:
         rule = AveragingRule(exponent=EXPONENT)
-        if shape.finite or goal.plain:
-            return _without_particles(rule, self.particles, shape)
+        if shape.finite:
+            return FiniteActions(rule, shape)
+        if goal.plain:
+            return self._plain(rule, shape)
         particles = WeightedParticles.suited(rule, Sampler(sparing=True), self.particles, shape)
         on_nodes = self.particles is None and NodesFirst.suits(shape)
         return NodesFirst(rule, particles) if on_nodes else particles
 
+    def _plain(self, rule: AveragingRule, shape: Shape) -> StageSolver:
+        atoms = min(max(self.particles or MOST, FEWEST), _MAX_ATOMS)
+        cooled = Cooled.suited(rule, Sampler(), atoms // Cooled.growth, shape)
+        if self.particles is None:  # the states share the effort that one alone would get
+            atoms = max(2 * FEWEST, int(MOST / shape.states**0.5))
+            cooled = replace(cooled, most_cooling=_MOST_COOLING / shape.states**1.5)
+        return DoubleOracle(ManyAtoms(atoms), cooled)
+
     def unheeded(self, shape: Shape, goal: Goal) -> list[str]:
-        if self.particles is None:
-            return []
-        if shape.finite:
+        if self.particles and shape.finite:
             return ["particles has no effect: all actions are finite, and each has a weight."]
-        if goal.plain and not MOST < self.particles <= _MAX_ATOMS:
-            used = min(max(self.particles, MOST), _MAX_ATOMS)
-            return [
-                f"At temperature 0, particles is the most atoms of a policy, from {MOST:,} to "
-                f"{_MAX_ATOMS:,}. So particles={self.particles} counts as {used:,}."
-            ]
+        if self.particles and goal.plain and not FEWEST <= self.particles <= _MAX_ATOMS:
+            limits = f"from {FEWEST:,} to {_MAX_ATOMS:,}, so the nearer of those is used"
+            return [f"At temperature 0, particles is the most atoms of a policy: {limits}."]
         return []
 
 
@@ -108,26 +108,22 @@ class _Weighted(_ParticleSolver):
             raise TypeError(f"redraw must be True or False, got {self.redraw!r}.")
 
     def _following(self, rule: AveragingRule, shape: Shape, goal: Goal) -> StageSolver:
-        if shape.finite or goal.plain:
-            return _without_particles(rule, self.particles, shape)
-        sampler = Sampler(self.moves, self.redraw)
-        return WeightedParticles.suited(rule, sampler, self.particles, shape)
+        if shape.finite:
+            return FiniteActions(rule, shape)
+        kind = Cooled if goal.plain else WeightedParticles
+        return kind.suited(rule, Sampler(self.moves, self.redraw), self.particles, shape)
 
     def unheeded(self, shape: Shape, goal: Goal) -> list[str]:
-        if not (shape.finite or goal.plain):
+        if not shape.finite:
             return []
-        cause = "all actions are finite" if shape.finite else "the temperature is 0"
-        method = matrix_method(goal) if shape.finite else "a double oracle"
-        return [
-            f"{type(self).__name__} moves particles by Langevin steps, which it cannot here: "
-            f"{cause}. In its place runs {method}. Leave solver out, or pass mg.Auto().",
-            *Auto(particles=self.particles).unheeded(shape, goal),
-        ]
+        return [in_place_of(self, goal), *Auto(particles=self.particles).unheeded(shape, goal)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class AG(_Weighted):
     """Mean-field Langevin averaged gradient: respond to the average of past first variations.
+
+    It reaches the plain game by cooling, as does ``ABR``.
 
     Args:
         particles: For each player and state; 1,024 by default, 256 for a ``Functional``, and
@@ -156,8 +152,7 @@ class AG(_Weighted):
     ) -> Solver:
         """The paper's Algorithm 1, with the settings of its section 6."""
         _check_exponent(exponent)
-        check_positive("rate", rate)
-        return PublishedAG(particles=particles, steps=steps, rate=rate, exponent=exponent)
+        return _published("AG", particles, steps, rate=rate, exponent=exponent)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,32 +194,24 @@ class ABR(_Weighted):
         """The paper's Algorithm 2, as set in its section 6; ``steps`` counts inner ones."""
         _check_speed(speed)
         check_count("inner", inner)
-        check_positive("rate", rate)
-        return PublishedABR(particles=particles, steps=steps, rate=rate, inner=inner, speed=speed)
+        return _published("ABR", particles, steps, rate=rate, inner=inner, speed=speed)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Unweighted(_ParticleSolver):
     particles: int = 1000
     steps: int = 1000
-    method: ClassVar[str]
+    needs_temperature = True
 
-    def _running(self, algorithm: Algorithm, shape: Shape, goal: Goal) -> StageSolver:
+    def _running(self, algorithm: Algorithm, method: str, shape: Shape, goal: Goal) -> StageSolver:
         if any(prior.finite for prior in shape.priors):
-            raise ValueError(
-                f"{self!r} moves its particles, so it takes no Discrete. Use mg.Auto()."
-            )
+            raise ValueError(f"{method}, moves particles, so it takes no Discrete. Use mg.Auto().")
         if goal.plain:
-            raise ValueError(
-                f"{self!r} needs a temperature above 0. For the plain game use mg.Auto() or "
-                "mg.Grid()."
-            )
+            raise ValueError(f"{method}, needs a temperature above 0. For 0, use mg.AG().")
         if shape.freedom > mixture.MAX_DIM:
-            raise ValueError(
-                f"{self!r} estimates densities, which it cannot above {mixture.MAX_DIM} "
-                "dimensions. Use mg.AG()."
-            )
-        return EqualWeights(algorithm, self.particles, self.steps, self.method)
+            limit = f"which it cannot above {mixture.MAX_DIM} dimensions"
+            raise ValueError(f"{method}, estimates densities, {limit}. Use mg.AG().")
+        return EqualWeights(algorithm, self.particles, self.steps, method)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -238,52 +225,32 @@ class DA(_Unweighted):
         steps: Langevin steps in a sweep.
     """
 
-    method = "MFL-DA, Metropolis-adjusted"
-
     def stage_solver(self, shape: Shape, goal: Goal) -> StageSolver:
         algorithm = functools.partial(adjusted_descent_ascent, steps=self.steps)
-        return self._running(algorithm, shape, goal)
+        return self._running(algorithm, "MFL-DA, Metropolis-adjusted", shape, goal)
 
     @staticmethod
     def published(*, particles: int = 1000, steps: int = 1000, rate: float = 0.3) -> Solver:
         """Unadjusted descent-ascent, with the settings of the paper's section 6."""
-        return PublishedDA(particles=particles, steps=steps, rate=check_positive("rate", rate))
+        return _published("DA", particles, steps, rate=rate)
 
 
 @dataclass(frozen=True, kw_only=True)
-class PublishedDA(_Unweighted):
-    method = "MFL-DA, as published"
-    rate: float
+class Published(_Unweighted):
+    name: str
+    parameters: tuple[tuple[str, float], ...]  # of the function of that name in ``published.py``
 
     def stage_solver(self, shape: Shape, goal: Goal) -> StageSolver:
-        return self._running(functools.partial(published.mfl_da, rate=self.rate), shape, goal)
-
-
-@dataclass(frozen=True, kw_only=True)
-class PublishedAG(_Unweighted):
-    method = "MFL-AG, as published"
-    rate: float
-    exponent: float
-
-    def stage_solver(self, shape: Shape, goal: Goal) -> StageSolver:
-        if not shape.bilinear and self.steps > _MAX_HISTORY:
+        if self.name == "AG" and not shape.bilinear and self.steps > _MAX_HISTORY:
             raise ValueError(
                 f"On a Functional, Algorithm 1 revisits its whole history: {self.steps**2:,} "
                 f"first variations. Use at most {_MAX_HISTORY} steps, or mg.AG()."
             )
-        algorithm = functools.partial(published.mfl_ag, rate=self.rate, exponent=self.exponent)
-        return self._running(algorithm, shape, goal)
+        step = getattr(published, f"mfl_{self.name.lower()}")
+        algorithm = functools.partial(step, **dict(self.parameters))
+        return self._running(algorithm, f"MFL-{self.name}, as published", shape, goal)
 
 
-@dataclass(frozen=True, kw_only=True)
-class PublishedABR(_Unweighted):
-    method = "MFL-ABR, as published"
-    rate: float
-    inner: int
-    speed: float
-
-    def stage_solver(self, shape: Shape, goal: Goal) -> StageSolver:
-        algorithm = functools.partial(
-            published.mfl_abr, rate=self.rate, inner=self.inner, speed=self.speed
-        )
-        return self._running(algorithm, shape, goal)
+def _published(name: str, particles: int, steps: int, **parameters: float) -> Solver:
+    check_positive("rate", parameters["rate"])
+    return Published(particles=particles, steps=steps, name=name, parameters=(*parameters.items(),))

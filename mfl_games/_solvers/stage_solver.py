@@ -4,7 +4,7 @@ import abc
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Generator, Tensor
@@ -13,6 +13,7 @@ from mfl_games._games.priors import Prior
 from mfl_games._payoffs.payoff import Pair, Payoff
 from mfl_games._randomness import make_generator, pick, resample, sobol, take
 
+DEFAULT_SHARE = 0.02  # of the reward's range: a temperature at which particles settle quickly
 SEAT_SHARE = 0.35  # of a stage's tol for each seat's regret; the Bellman residual has the rest
 _COMPRESSION_SHARE = 1 / 6  # of the tol or the temperature: too little to show in either
 _PLACEHOLDERS = 256  # draws from a prior: enough to fit a first Q on, and to go on from
@@ -39,7 +40,7 @@ class Shape:
 class Goal:
     temperature: tuple[float, float]  # lambda, for each seat
     tol: float  # on the NI error of one stage game
-    spread: float  # the reward's range
+    spread: float  # the reward's range; in a plain game, over the actions that might be played
     schedule: Callable[[int], tuple[float, float]] | None = None  # it ends at the temperature
 
     def at_step(self, k: int) -> tuple[float, float]:
@@ -83,22 +84,14 @@ class Iterate:
     gap: Tensor  # [states], the NI error against deviations to the particles at hand only
     settled: Tensor  # [states]; more sweeps on the same payoff would change nothing
     memory: Any = None  # the solver's own tensors, states first
+    temperature: float = 0.0  # of particles that are cooled towards the plain game
 
     @property
     def size(self) -> int:
         return self.weights.shape[-1]
 
     def select(self, index: Tensor) -> Self:
-        selected: Self = _select(self, index)
-        return selected
-
-    @classmethod
-    def joined(cls, parts: list[Self]) -> Self:
-        """One batch of several, which have one size and one memory that holds no tensor."""
-        x, y = (torch.cat([part.actions[seat] for part in parts]) for seat in (0, 1))
-        names = "states", "weights", "log_mass", "value", "gap", "settled"
-        tensors = {name: torch.cat([getattr(part, name) for part in parts]) for name in names}
-        return cls(actions=(x, y), memory=parts[0].memory, **tensors)
+        return cast(Self, _select(self, index))
 
     def heaviest(self, count: int) -> Self:
         """At most ``count`` particles a side, without the memory. A tie keeps the later one."""
@@ -231,6 +224,7 @@ class Solver(abc.ABC):
     """Immutable settings, which ``solve`` takes as ``solver=``."""
 
     steps: int
+    needs_temperature: ClassVar[bool] = False  # it cannot reach the plain game
 
     @abc.abstractmethod
     def stage_solver(self, shape: Shape, goal: Goal) -> StageSolver:

@@ -30,7 +30,7 @@ def test_a_tight_tolerance():
 @pytest.mark.parametrize("solver", [mg.Auto(steps=3), mg.Grid()])
 def test_too_few_atoms_for_the_silent_duel_are_never_passed(solver):
     with pytest.warns(mg.ConvergenceWarning):
-        solution = mg.solve(games.SILENT_DUEL, temperature=0, solver=solver)
+        solution = mg.solve(games.SILENT_DUEL, tol=0.002, solver=solver)
     assert abs(solution.value[0]) <= solution.error[0]
     assert solution.gap[0] >= 0.99 * staircases.exploitability(staircases.duel_gain, solution)
 
@@ -102,6 +102,15 @@ def test_a_sum_of_known_games_in_many_dimensions(dim):
     assert solution.converged
     assert abs(solution.value[0] - dim * games.PLAIN["townsend"][1]) <= solution.error[0] + 1e-5
     assert dim * townsend.exploitability(*townsend.atoms(solution)) <= 1.5 * solution.tol
+
+
+def test_a_matrix_game_on_large_simplices():
+    payoffs, prior = games.rotation(30), mg.Simplex(30)
+    solution = mg.solve(
+        mg.Game.one_shot(lambda x, y: (x @ payoffs.to(x) * y).sum(-1), prior, prior)
+    )
+    p, q = solve_matrix(payoffs.numpy())
+    assert abs(solution.value[0] - p @ payoffs.numpy() @ q) <= solution.error[0] + 1e-9 < 1e-4
 
 
 @pytest.mark.parametrize("seed", [36, 52])

@@ -14,7 +14,7 @@ from mfl_games._solvers.nodes.layout import all_actions, laid, legal_actions
 from mfl_games._solvers.plain.matrix_games import SIMPLEX, solve_matrices
 from mfl_games._solvers.plain.regret_matching import REGRET_MATCHING, match_regrets, matrix_gap
 from mfl_games._solvers.reweighting import ON_FIXED_POINTS, reweighted
-from mfl_games._solvers.stage_solver import Goal, Iterate, Shape, StageBounds, StageSolver
+from mfl_games._solvers.stage_solver import Goal, Iterate, Shape, Solver, StageBounds, StageSolver
 
 _ENTRIES = 2**18  # of one batch's matrices
 _EXACT = 300  # rows and columns up to which the simplex method is the quicker one
@@ -23,11 +23,13 @@ _SINGLE = 2e-6  # of a matrix's range: the least gap that single precision can s
 _PRECISION = 1e-9  # of the reward's range: the gap left above temperature 0, if tol is no less
 
 
-def matrix_method(goal: Goal) -> str:
-    """What solves finite actions, as far as that is known before the work."""
-    if goal.plain:
-        return f"the {SIMPLEX}, or above {_EXACT} actions {REGRET_MATCHING}"
-    return f"{ON_FIXED_POINTS} on the actions' weights"
+def in_place_of(solver: Solver, goal: Goal) -> str:
+    """The warning for a solver that was named, though it has nothing to move or to lay out."""
+    exact = f"the {SIMPLEX}, or above {_EXACT} actions {REGRET_MATCHING}"
+    return (
+        f"{type(solver).__name__} is for continuous actions, and all are finite. In its place runs "
+        f"{exact if goal.plain else ON_FIXED_POINTS}. Leave solver out, or pass mg.Auto()."
+    )
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from mfl_games._errors import check_count, settle_scalars
 from mfl_games._games.discrete import option_count
 from mfl_games._solvers.averaging import AveragingRule
-from mfl_games._solvers.nodes.finite_actions import FiniteActions, matrix_method
+from mfl_games._solvers.nodes.finite_actions import FiniteActions, in_place_of
 from mfl_games._solvers.nodes.quadrature import FixedGrid
 from mfl_games._solvers.stage_solver import Goal, Shape, Solver, StageSolver
 
@@ -49,9 +49,4 @@ class Grid(Solver):
         return FixedGrid((x, y))
 
     def unheeded(self, shape: Shape, goal: Goal) -> list[str]:
-        if not shape.finite:
-            return []
-        return [
-            "Grid has no points to lay: all actions are finite. In its place runs "
-            f"{matrix_method(goal)}. Leave solver out, or pass mg.Auto()."
-        ]
+        return [in_place_of(self, goal)] if shape.finite else []

@@ -52,7 +52,7 @@ class EqualWeights(StageSolver):
 
     def resumes(self, saved: Iterate) -> bool:
         """The atoms of a plain solution may lie on an edge, which latent space lacks."""
-        return bool(saved.log_mass.any())
+        return bool(saved.log_mass.flatten(1).any(1).all())
 
     def resume(self, payoff: Payoff, last: Iterate, goal: Goal, generator: Generator) -> Iterate:
         if not self.resumes(last):

@@ -26,6 +26,7 @@ class Population:
     share: Tensor  # [states, 2], the effective sample share when the particles were new
     idle: Tensor  # [states], sweeps since the last progress
     dense_at: float = 0.0  # the particles over the ratio, when the payoff last defied compression
+    unresolved: float = torch.inf  # of the plain gap, by the particles of the last, warmer stage
 
     @property
     def carried(self) -> Tensor:

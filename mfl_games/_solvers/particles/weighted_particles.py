@@ -8,7 +8,7 @@ and the next sweep starts from the averaged cost that they were drawn for.
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Generator, Tensor
@@ -56,7 +56,6 @@ _NOT_REDRAWN = 4  # times the particles, where they lack the even spread of quas
 _PER_AXIS = 16  # particles at least, where no mixture fits: the costs that pin down a coreset
 _FEW_STATES = 8  # in a batch, above one dimension: the factors of more would leave the cache
 _NEAR_NATS = 1  # of gap among the particles, past which a second solution would not start near
-_MOST_GROWTH = 8  # times the first particles, at most
 _MOST = 2**14  # particles, past which a dense table would take minutes
 
 
@@ -67,13 +66,14 @@ class WeightedParticles(StageSolver):
     count: int  # particles, or half as many while cooling
     most: int  # particles if noise calls for more
     freedom: int  # of the wider action space
+    growth: ClassVar[int] = 8  # times the first particles, at most
 
     @classmethod
     def suited(cls, rule: AveragingRule, sampler: Sampler, count: int | None, shape: Shape) -> Self:
         uneven = not sampler.redraw and shape.bilinear and shape.freedom <= clouds.LOW_DIM
         count = count or clouds.PARTICLES[shape.bilinear] * (_NOT_REDRAWN if uneven else 1)
         count = max(count, *(2 * option_count(prior) for prior in shape.priors))
-        most = max(count, min(_MOST_GROWTH * count, _MOST))
+        most = max(count, min(cls.growth * count, _MOST))
         return cls(rule, sampler, count, most, shape.freedom)
 
     @property
@@ -99,7 +99,7 @@ class WeightedParticles(StageSolver):
 
     def resumes(self, saved: Iterate) -> bool:
         """The atoms of a plain solution are no sample of a density."""
-        return bool(saved.log_mass.any())
+        return bool(saved.log_mass.flatten(1).any(1).all())
 
     def resume(self, payoff: Payoff, last: Iterate, goal: Goal, generator: Generator) -> Iterate:
         if not self.resumes(last):
