@@ -41,7 +41,7 @@ new-venv:
 	@touch $@
 
 demo: .venv/.installed
-	$(BIN)/mfl-games solve pursuit --q neural --out pursuit.safetensors
+	$(BIN)/mfl-games solve pursuit --solver ag --q neural --out pursuit.safetensors
 	$(BIN)/mfl-games play pursuit pursuit.safetensors --episodes 200 --out pursuit.gif
 
 test: .venv/.tools
@@ -61,7 +61,7 @@ lint: .venv/.tools
 
 benchmark: .venv/.installed
 	@$(call install_project,".[benchmark]")
-	$(BIN)/python -m scripts.figures --again speed parts finite peers
+	$(BIN)/python -m scripts.figures --again speed defaults parts finite peers
 
 figures: .venv/.installed
 	@$(call install_project,".[benchmark]")

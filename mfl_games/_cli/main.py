@@ -77,12 +77,12 @@ def solve(
     param: Parameters = None,
     temperature: Annotated[
         list[float] | None,
-        Option(help="0 for the plain game; twice for one each. Default: 2% of the reward's range."),
+        Option(help="Twice for one each. Default: 0, the plain game, where actions are bounded."),
     ] = None,
     tol: Annotated[
         float | None,
         Option(
-            help="The gap to reach. Default: 0.1% of the range of returns; with continuous "
+            help="The gap to reach. Default: 0.1% of the returns of sensible play; with continuous "
             "states, 3% of the range of the values in play."
         ),
     ] = None,
@@ -199,10 +199,9 @@ def _show(solution: "mg.Solution", json: bool) -> None:
         output.summary_table(solution, names)
     else:
         output.state_table(solution, names)
-    levels = " and ".join(f"{level:.3g}" for level in dict.fromkeys(solution.temperature))
     output.say(
         f"{'Converged' if solution.converged else 'Not converged'} after {seconds:.1f} s, at tol "
-        f"{solution.tol:.3g} and temperature {levels}. Method: {solution.method}."
+        f"{solution.tol:.3g}. Method: {solution.method}."
     )
     for line in solution.remarks():
         output.say(for_a_command(line))
@@ -249,6 +248,8 @@ def export(
         for write, path in ((write_values, values), (write_particles, particles)):
             if path is not None:
                 write(loaded, path)
+    for line in loaded.remarks():
+        output.say(for_a_command(line))
 
 
 def main() -> None:

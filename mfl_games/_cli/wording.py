@@ -13,6 +13,7 @@ _OPTIONS = {
     rf"{_WORD}start=solution\b": "--start and the file that --out saved",
     r"\bmg\.evaluate can": "mfl-games evaluate can",
     r"\bmg\.Auto\(particles=(\d+)\)": r"--particles \1",
+    r"\bmg\.AG\(particles=(\d+)\)": r"--solver ag --particles \1",
     r"\bmg\.ExactQ\(\)": "--q exact",
     **{rf"\bmg\.{name}\(\)": f"--solver {name.lower()}" for name in ("Auto", "AG", "ABR", "Grid")},
 }

@@ -8,11 +8,13 @@ import torch
 from mfl_games._games.discrete import option_count
 from mfl_games._randomness import make_generator
 from mfl_games._solve import temperature as temperatures
+from mfl_games._solve.markov.survey import Survey
 from mfl_games._solve.temperature import Schedule, Temperature
 from mfl_games._solvers.particles.cloud import PARTICLES
-from mfl_games._solvers.stage_solver import Goal, Shape, Solver, StageSolver
+from mfl_games._solvers.stage_solver import DEFAULT_SHARE, Goal, Shape, Solver, StageSolver
 
 _TOL_SHARE = 1e-3  # of the range of returns
+_JUMPS_TOL_SHARE = 5e-3  # in a plain game with jumps, whose gap falls only as 1 / atoms
 _MAX_BYTES = 16e9  # of particles, past which a solve is refused
 
 
@@ -36,29 +38,25 @@ class Plan:
             max(map(option_count, self.shape.priors)) if self.shape.finite else particles,
         )
 
-    def unheeded(self) -> list[str]:
-        return self.solver.unheeded(self.shape, self.stage(1.0, 1.0)[0])
-
-    def tolerance(self, returns: float) -> float:
-        return self.tol or _TOL_SHARE * returns
+    def tolerance(self, goal: Goal, played: float, survey: Survey, jumps: bool) -> float:
+        """``played`` is the played range. A temperature widens it, as worse actions get played."""
+        played = max(played, max(goal.temperature) / DEFAULT_SHARE)
+        share = _JUMPS_TOL_SHARE if goal.plain and jumps else _TOL_SHARE
+        return self.tol or share * min(survey.returns, played * survey.horizon)
 
     def stage(self, spread: float, tol: float) -> tuple[Goal, StageSolver]:
         """For a reward whose range is ``spread``, and the ``tol`` of one stage game."""
         given = self.temperature
         schedule = Schedule.of(given, self.solver.steps) if callable(given) else None
-        if given is None:  # without a discount, the KL terms of a long game would swamp its rewards
-            given = (
-                0.0
-                if self.undiscounted or self.shape.finite
-                else temperatures.DEFAULT_SHARE * spread
-            )
+        if given is None:  # at discount 1, the KL terms of a long game would swamp its rewards
+            bounded = all(prior.bounded for prior in self.shape.priors)
+            plain = bounded and self.shape.bilinear and not self.solver.needs_temperature
+            given = 0.0 if plain or self.undiscounted else DEFAULT_SHARE * spread
         pair = temperatures.pair(given) if schedule is None else schedule.levels[-1]
         goal = Goal(pair, tol, spread, schedule)
         stage_solver = self.solver.stage_solver(self.shape, goal)
         if goal.plain and not self.shape.bilinear:
-            raise ValueError(
-                "temperature=0 solves matrix games, so a Functional needs one above 0."
-            )
+            raise ValueError("A Functional has no plain game, so it needs a temperature above 0.")
         if goal.plain:
             temperatures.require_bounded(self.shape.priors)
         return goal, stage_solver

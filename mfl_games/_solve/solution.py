@@ -21,6 +21,7 @@ from mfl_games._solve.continuous.equilibria import Equilibria
 from mfl_games._solve.deferred import Deferred
 from mfl_games._solve.format_2.saved_q import SavedQ
 from mfl_games._solve.progress import Progress
+from mfl_games._solve.temperature import at
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +30,6 @@ _VECTORS = ("value", "error", "gap")
 _OPTIONAL = ("regression_error", "uncertainty")
 MORE_ROWS = 3  # times as many again halve an error if it falls as their root: a rule of thumb
 _SHOWN = 6  # values in a printed solution
-_FAR_ABOVE = 3  # times the gap and tol: an exploitability that needs explaining
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,19 +37,20 @@ class Solution:
     """Two policies, their value, and how far from equilibrium they are. Arrays are ``[states]``.
 
     Attributes:
-        value: The maximizer's discounted return in the regularized game, KL terms included.
+        value: The maximizer's discounted return; above temperature 0, with the KL terms.
         error: How far ``value`` may be from the true one, sampling error included.
-        gap: The Nikaido-Isoda error of the two policies in the regularized game.
+        gap: The Nikaido-Isoda error of the two policies, in the game at ``temperature``.
         minimizer: The policy of ``x``.
         maximizer: The policy of ``y``.
         tol: The gap that was asked for. Without a model the default includes the ``uncertainty``,
             but is at most a tenth of the range of the returns in the data.
-        temperature: The minimizer's and the maximizer's.
+        temperature: The minimizer's and the maximizer's; 0 for the plain game.
         history: A ``Progress`` for each sweep and each measurement.
         regression_error: With ``NeuralQ``, the held-out root-mean-square error of Q.
         estimated: There was no model, so ``error`` and ``gap`` are estimates from held-out data.
         unvisited: States that the data does not cover. Their value is NaN, their policy the prior.
-        settings: The problem, solver, method, Q, seed and library versions, as plain data.
+        settings: The problem, solver, method, Q, seed and library versions, as plain data. For
+            cooled particles, ``temperature`` is the last one that was used.
         uncertainty: Without a model, the part of ``gap`` that is due to the noise in the data.
         rows_to_halve: Three times the transitions: so many more halve it, as a rule of thumb.
     """
@@ -107,36 +108,23 @@ class Solution:
 
     def remarks(self) -> list[str]:
         """What the figures alone would hide, a line for each."""
-        lines = [self._on_temperature()]
+        lines = []
+        if any(self.temperature):
+            lines.append(f"value and gap are those of the regularized game{at(self.temperature)}.")
         if self.uncertainty is not None:
             lines.append(
                 f"Without a model, error and gap are estimates. The data's uncertainty is "
                 f"{self.uncertainty.max():.2g} of the gap. As a rule of thumb it falls as "
                 f"the root of the rows, so that {self.rows_to_halve:,} more rows would halve it."
             )
-        return [line for line in lines if line]
-
-    def _on_temperature(self) -> str:
-        worst, pending = self._known_exploitability(), self.deferred.measure is not None
-        notable = pending or worst > _FAR_ABOVE * max(self.gap.max(), self.tol)
-        if not any(self.temperature) or not notable:
-            return ""
-        kinds = [self.fingerprint[seat]["kind"] for seat in SEATS]
-        plain = "" if {"gaussian", "potential"} & set(kinds) else ", or solve with temperature=0"
-        gain = "more, which reading exploitability measures" if pending else f"up to {worst:.2g}"
-        return (
-            f"The gap is that of the regularized game. In the plain one, deviating gains {gain}. "
-            f"For less, lower the temperature{plain}."
-        )
-
-    def _known_exploitability(self) -> float:
-        return float(np.fmax.reduce(self.unmeasured().exploitability))
+        return lines
 
     def __repr__(self) -> str:
         shown = [f"{value:.6g}" for value in self.value[:_SHOWN]]
-        worst = self._known_exploitability()
+        worst = np.fmax.reduce(self.unmeasured().exploitability)
         parts = [
-            f"value=[{', '.join(shown if len(self.value) <= _SHOWN else [*shown, '...'])}]",
+            f"value=[{', '.join(shown if len(self.value) <= _SHOWN else [*shown, '...'])}]"
+            + at(self.temperature),
             f"error={self.error.max():.2g}, gap={self.gap.max():.2g}, tol={self.tol:.2g}",
             f"exploitability={'not measured' if np.isnan(worst) else format(worst, '.2g')}",
             f"converged={self.converged}, method={self.method!r}",

@@ -58,15 +58,16 @@ def solve(
 
     Args:
         problem: A ``Game``, ``ContinuousGame``, ``Functional``, ``Simulator`` or ``Dataset``.
-        temperature: The weight of ``KL(policy || prior)``; by default 2% of the reward's range,
-            and 0 at discount 1 or between two ``Discrete`` players. 0 solves the plain game. A
-            pair is (minimizer, maximizer). A function of the step ``k = 1 ... solver.steps`` is a
-            cooling schedule, and its last value is solved for.
+        temperature: The weight of ``KL(policy || prior)``; by default 0, the plain game. With an
+            unbounded prior, a ``Functional``, ``DA`` or a published solver, it is 2% of the
+            reward's range. A pair is (minimizer, maximizer). A function of the step
+            ``k = 1 ... solver.steps`` is a cooling schedule, and its last value is solved for.
         solver: ``Auto()`` by default, or ``AG()``, ``ABR()``, ``DA()``, ``Grid()``. With continuous
             states, ``AG``, ``ABR`` or a ``q`` asks for particle networks, never a grid.
         q: ``ExactQ()``, the default where the model is known, or ``NeuralQ()``.
-        tol: The gap to reach in every state; by default 0.1% of the range of returns. With
-            continuous states it is a mean over the starts, by default 3% of the values' range.
+        tol: The gap to reach in every state; by default 0.1% of the range of returns over
+            actions that might be played, or 0.5% in a plain game with jumps. With continuous
+            states it is a mean over the starts, by default 3% of the values' range.
         seed: Of all randomness in the solve.
         n_jobs: Workers to shard the states over, through joblib; -1 for all.
         device: Where the tensors live.

@@ -13,8 +13,6 @@ from mfl_games._games.priors import Prior
 Level = float | Sequence[float]
 Temperature = Level | Callable[[int], Level]
 
-DEFAULT_SHARE = 0.02  # of the reward's range
-
 
 def pair(temperature: Any) -> tuple[float, float]:
     listed = isinstance(temperature, tuple | list) or np.ndim(temperature) > 0
@@ -51,6 +49,12 @@ class Schedule:
 
     def __call__(self, k: int) -> tuple[float, float]:
         return self.levels[min(k, len(self.levels)) - 1]
+
+
+def at(temperature: tuple[float, float]) -> str:
+    """What stands beside a printed value: nothing for the plain game."""
+    levels = " and ".join(f"{level:.3g}" for level in dict.fromkeys(temperature))
+    return f" at temperature {levels}" if any(temperature) else ""
 
 
 def require_bounded(priors: tuple[Prior, Prior]) -> None:

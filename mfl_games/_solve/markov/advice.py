@@ -41,7 +41,7 @@ def remedy(solution: Solution, iteration: ValueIteration, steps: int | None) -> 
             f"The network's error is {solution.regression_error.max():.2g}: use mg.ExactQ(), or "
             "give NeuralQ a higher rank or more steps; or raise tol."
         )
-    if iteration.stages.undiscounted and iteration.survey.levels is None and iteration.solver.exact:
+    if iteration.stages.undiscounted and iteration.survey.levels is None and iteration.goal.plain:
         return (
             "Play can go on for ever, and at discount 1 such a game may have no best policy. Use a "
             "lower one, such as discount=0.97."

@@ -21,7 +21,8 @@ def gathered(
     for report in reports:
         states = report.states
         whole.residual[states] = report.value - (1 - stages.discount) * values[states]
-        whole.regret[states] = report.regret
+        # Without a discount, a deviator could gather the rounding for ever.
+        whole.regret[states] = report.regret + 2 * stages.rounding * (not stages.undiscounted)
         whole.noise[states] = report.noise + 2 * stages.rounding
         for options, found in zip(whole.deviations, report.deviations, strict=True):
             options.losses[states], options.flows[states] = found.losses, found.flows

@@ -6,7 +6,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import torch
 
 from mfl_games._arrays import Array
 from mfl_games._errors import CoverageWarning
@@ -14,16 +13,14 @@ from mfl_games._judging.policy_iteration import Policies, exploitability
 from mfl_games._learning.backup import Backup
 from mfl_games._learning.logs.return_range import capped
 from mfl_games._payoffs.stage_games import StageGames
-from mfl_games._policies.particle_policy import FinitePolicy, policy_on
-from mfl_games._randomness import make_generator
 from mfl_games._solve.deferred import Deferred
 from mfl_games._solve.iteration import Bounds
 from mfl_games._solve.markov import advice
+from mfl_games._solve.markov.policies import as_iterate, as_policies
 from mfl_games._solve.markov.survey import survey
 from mfl_games._solve.markov.value_iteration import ValueIteration
 from mfl_games._solve.problem import Problem, Request
 from mfl_games._solve.solution import MORE_ROWS, Solution
-from mfl_games._solvers.stage_solver import Iterate
 
 
 class MarkovProblem(Problem):
@@ -40,18 +37,21 @@ class MarkovProblem(Problem):
     def unheeded(self, request: Request) -> list[str]:
         idle = request.workers.count > 1 and self.shape.states == 1 and self.rounds == 1
         text = "n_jobs has no effect: workers share the states, and there is only one."
-        return request.plan.unheeded() + [text] * idle
+        goal = request.plan.stage(1.0, 1.0)[0]
+        return request.plan.solver.unheeded(self.shape, goal) + [text] * idle
 
     def iteration(self, request: Request, latest: Solution | None) -> ValueIteration:
         policies = None if latest is None else (latest.minimizer, latest.maximizer)
         backup = self.backup(request, policies)
         looked = survey(backup.stages, backup.initial_values(), request.generator)
-        tol, device = request.plan.tolerance(looked.returns), request.generator.device
-        goal, solver = request.plan.stage(backup.stages.spread, tol / looked.horizon)
-        backup.stages = backup.stages.at_accuracy(0.0 if solver.exact else goal.accuracy)
+        plan, stages, device = request.plan, backup.stages, request.generator.device
+        goal, played = plan.stage(stages.spread, 1.0)[0], stages.played_range
+        tol = plan.tolerance(goal, played, looked, stages.payoff(looked.values).jumps)
+        goal, solver = plan.stage(played if goal.plain else stages.spread, tol / looked.horizon)
+        backup.stages = stages.at_accuracy(0.0 if solver.exact else goal.accuracy)
         iteration = ValueIteration(backup, looked, solver, goal, tol, request.seed)
         earlier = request.earlier
-        saved = None if earlier is None else _as_iterate(earlier, device)
+        saved = None if earlier is None else as_iterate(earlier, device)
         usable = backup.stages.discount or (saved and solver.resumes(saved))
         if earlier and not usable and not request.resumed:
             warnings.warn(
@@ -67,7 +67,7 @@ class MarkovProblem(Problem):
     ) -> dict[str, Any]:
         backup, stages, states = iteration.backup, iteration.stages, iteration.backup.states
         iterates, method = iteration.best if bounds else (iteration.iterates(), iteration.method())
-        pair, log_mass = _policies(iteration, iterates)
+        pair, log_mass = as_policies(iterates, stages, states, iteration.goal.plain)
         measure = None if bounds is None else functools.partial(self.exploitability, stages, pair)
         horizon = iteration.survey.horizon if stages.undiscounted else 1 / (1 - stages.discount)
         unknown = np.where(stages.live, np.inf, 0.0)
@@ -77,6 +77,9 @@ class MarkovProblem(Problem):
         usual = iteration.tol + (0.0 if uncertainty is None else float(uncertainty.max()))
         unvisited = np.isin(np.arange(states), backup.unvisited)
         regression = backup.regression_error
+        settings = {"q": backup.q, "scale": stages.spread * horizon, "method": method}
+        if cooled := [iterate.temperature for iterate in iterates if iterate.temperature]:
+            settings["temperature"] = min(cooled)
         return {
             "value": np.where(unvisited, np.nan, bounds.value[:states]),
             "error": np.where(unvisited, np.inf, bounds.error[:states]),
@@ -87,7 +90,7 @@ class MarkovProblem(Problem):
             "regression_error": None if regression is None else regression[:states],
             "estimated": backup.estimated,
             "unvisited": backup.unvisited,
-            "settings": {"q": backup.q, "scale": stages.spread * horizon, "method": method},
+            "settings": settings,
             "log_mass": log_mass,
             "deferred": Deferred(states, measure),
             "uncertainty": uncertainty,
@@ -111,35 +114,3 @@ class MarkovProblem(Problem):
 
     def remedy(self, solution: Solution, iteration: ValueIteration, steps: int | None) -> str:
         return advice.remedy(solution, iteration, steps)
-
-
-def _policies(iteration: ValueIteration, iterates: list[Iterate]) -> tuple[Policies, Array]:
-    """And their log mass. Unsolved states get samples of the priors; short rows get weight 0."""
-    stages, states, plain = iteration.stages, iteration.backup.states, iteration.goal.plain
-    # The atoms that neither seat of a plain solution plays are left out.
-    iterates = [it if it.log_mass.any() else it.heaviest(it.support) for it in iterates]
-    generator, count = make_generator(0), max(iterate.size for iterate in iterates)
-    actions = [np.tile(p.draw(generator, count).numpy(), (states, 1, 1)) for p in stages.priors]
-    weights = np.full((states, 2, count), 1 / count)
-    log_mass = np.log(weights) * (not plain)
-    for iterate in iterates:
-        index, size = iterate.states.cpu().numpy(), iterate.size
-        weights[index, :, size:], weights[index, :, :size] = 0, iterate.weights.cpu().numpy()
-        log_mass[index, :, :size] = iterate.log_mass.cpu().numpy()
-        log_mass[index, :, size:] = 0 if plain else -np.inf
-        for seat in (0, 1):
-            actions[seat][index] = iterate.actions[seat].cpu().numpy()[:, np.arange(count) % size]
-    masks = [None if mask is None else mask[:states] for mask in stages.legal]
-    x, y = (policy_on(stages.priors[i], masks[i], actions[i], weights[:, i]) for i in (0, 1))
-    return (x, y), log_mass
-
-
-def _as_iterate(solution: Solution, device: torch.device) -> Iterate | None:
-    """Its particles in all states. Of finite actions, only the values are worth keeping."""
-    policies = (solution.minimizer, solution.maximizer)
-    if any(isinstance(policy, FinitePolicy) for policy in policies):
-        return None
-    x, y = (torch.tensor(policy.actions, device=device) for policy in policies)
-    weights = torch.tensor(np.stack([policy.weights for policy in policies], 1), device=device)
-    log_mass = torch.tensor(solution.log_mass, device=device)
-    return Iterate.unsolved(torch.arange(len(x), device=device), (x, y), weights, log_mass)

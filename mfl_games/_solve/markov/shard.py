@@ -114,7 +114,6 @@ class Shard:
         Where time runs out, a batch keeps its ``interim`` bound, or else gets a crude one.
         """
         payoff, goal = self.stages.payoff(request.values), request.goal
-        self.iterates = _joined(self.iterates, self.solver.batch)
         method = self.solver.interim if interim else self.solver.measure
         due = [p for it in self._fitting(self.iterates) for p in _part(it, stale[_index(it)])]
         rest = [p for it in self.iterates for p in _part(it, ~stale[_index(it)])]
@@ -215,20 +214,6 @@ def _generator(request: SweepRequest, states: Tensor, *path: int) -> Generator:
 
 def _index(batch: Tensor | Iterate) -> Indices:
     return (batch if isinstance(batch, Tensor) else batch.states).cpu().numpy()
-
-
-def _joined(iterates: list[Iterate], most: int) -> list[Iterate]:
-    """The levels of a backward pass can be tiny. Where memory allows, they are put together."""
-    groups: list[list[Iterate]] = []
-    count, kind = 0, None
-    for iterate in iterates:
-        own = (iterate.size, iterate.memory) if isinstance(iterate.memory, str) else None
-        if own is None or own != kind or count + len(iterate.states) > most:
-            groups.append([])
-            count, kind = 0, own
-        groups[-1].append(iterate)
-        count += len(iterate.states)
-    return [group[0] if len(group) == 1 else Iterate.joined(group) for group in groups]
 
 
 def _part(iterate: Iterate, mask: Flags) -> list[Iterate]:

@@ -18,7 +18,9 @@ from torch import Generator, Tensor
 from mfl_games._arrays import Array, Flags
 from mfl_games._clock import is_past
 from mfl_games._games.markov_chain import ENDLESS, endless_error
+from mfl_games._judging.policy_iteration import responses
 from mfl_games._learning.backup import Backup, Uncertainty
+from mfl_games._payoffs.best_response.search import COARSE
 from mfl_games._randomness import make_generator
 from mfl_games._solve.iteration import Bounds, Iteration
 from mfl_games._solve.markov.bounds import (
@@ -29,6 +31,7 @@ from mfl_games._solve.markov.bounds import (
 )
 from mfl_games._solve.markov.gathering import gathered, shifted
 from mfl_games._solve.markov.newton import Newton
+from mfl_games._solve.markov.policies import as_policies
 from mfl_games._solve.markov.shard import ImprovedBatch, Shard, SweepRequest
 from mfl_games._solve.markov.survey import Survey
 from mfl_games._solvers.stage_solver import SEAT_SHARE, Goal, Iterate, StageSolver
@@ -41,6 +44,11 @@ _SLOW = 0.9  # the share of the gap that they must get under, to count as progre
 _STILL_VALID = 0.05  # of a stage's tol: a change of payoff that is added to the regret, unmeasured
 _UNFINISHED = 2  # times tol: the least gap that a measurement which was cut short reports
 _TIGHTER = 0.7  # the margin on a stage's tol, when the sum over play has missed the game's
+
+
+def _stalled(gaps: list[float]) -> bool:
+    """The latest sweeps have not bettered those before them."""
+    return len(gaps) > _STALL and min(gaps[-_STALL:]) > _SLOW * min(gaps[:-_STALL])
 
 
 class ValueIteration(Iteration):
@@ -128,7 +136,10 @@ class ValueIteration(Iteration):
         levels = self.survey.levels or ()
         for level in levels:
             self._mark_moved(level)
+            gaps: list[float] = []
             for repeat in range(budget):
+                if self.goal.plain and _stalled(gaps):  # a measurement says how to go on
+                    self.due[level] = False
                 due = np.zeros_like(self.due)
                 due[level] = self.due[level]
                 if not due.any() or is_past(deadline):
@@ -136,6 +147,7 @@ class ValueIteration(Iteration):
                 if repeat and len(levels) == 1:
                     yield self._stage_gap() * self.survey.horizon
                 yield from self._improve(due, self.goal, deadline)
+                gaps.append(self.gaps[level].max())
             self.values[level] += self._residual()[level]
 
     def _improve(self, due: Flags, goal: Goal, deadline: float) -> Iterator[float]:
@@ -182,6 +194,8 @@ class ValueIteration(Iteration):
         # A small change of the values moves a regularized policy's regret at second order.
         tol, ahead = self.goal.tol, self.values[self.stages.successors[states]]
         slack = np.clip(np.sqrt(tol * min(self.goal.temperature)) / 5, tol / 8, 3 * tol)
+        if self.goal.plain:  # where the solver has come to rest far above tol, so may the values
+            slack = np.maximum(slack, self.gaps[states] / 8)
         change = ahead - self.seen[states]
         reached = self.survey.chain.probabilities[states] + self.chain.probabilities[states] > 0
         moved = change.max(1, where=reached, initial=-np.inf) - change.min(
@@ -200,9 +214,7 @@ class ValueIteration(Iteration):
 
     @property
     def should_measure(self) -> bool:
-        """At rest, or the latest sweeps have not bettered those before them."""
-        earlier, latest = self.estimates[:-_STALL], self.estimates[-_STALL:]
-        return self.at_rest or (bool(earlier) and min(latest) > _SLOW * min(earlier))
+        return self.at_rest or _stalled(self.estimates)
 
     def budget(self, steps: int) -> int:
         return self.solver.sweeps or steps
@@ -234,10 +246,18 @@ class ValueIteration(Iteration):
         if not self.in_time:  # an unfinished measurement never passes, however short the game
             least = _UNFINISHED * self.tol * self.stages.live
             bounds = replace(bounds, gap=np.maximum(bounds.gap, least))
-        if self.stages.undiscounted:  # what the discount that stands in for 1 takes away
-            lost = (1 - self.stages.discount) * self.chain.total(np.abs(self.values))
-            return replace(bounds, error=bounds.error + lost)
-        return bounds
+        return self._at_discount_1(bounds) if self.stages.undiscounted else bounds
+
+    def _at_discount_1(self, bounds: Bounds) -> Bounds:
+        """Where play can return, a deviator may outlast the discount that stands in for 1."""
+        error = bounds.error + (1 - self.stages.discount) * self.chain.total(np.abs(self.values))
+        if self.survey.levels is not None or not (self.goal.plain and self.in_time):
+            return replace(bounds, error=error)
+        pair = as_policies(self.iterates(), self.stages, self.backup.states, plain=True)[0]
+        lower, upper = responses(self.stages, pair, COARSE)
+        farther = np.maximum(upper - bounds.value, bounds.value - lower)
+        error = np.where(farther > error, farther + error, error)
+        return replace(bounds, error=error, gap=np.maximum(bounds.gap, upper - lower))
 
     def _with_uncertainty(self, measured: AllStageBounds, unknown: Uncertainty) -> Bounds:
         self.own_gap = markov_gap(measured, self.chain)

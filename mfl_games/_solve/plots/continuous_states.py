@@ -12,6 +12,7 @@ from mfl_games._games.game import SEATS
 from mfl_games._paths import Path
 from mfl_games._solve.plots.finite_states import NotebookFigure
 from mfl_games._solve.plots.picture_files import save
+from mfl_games._solve.temperature import at
 
 _SIDES = {1: 81, 2: 31}  # states along each axis
 _DRAWS = 48  # actions in each state
@@ -32,13 +33,14 @@ def plot(solution: Any, path: Path | None, axes: Sequence[int] | None) -> Figure
         panels[0].plot(lines[0], values, color="#333333")
         for panel, actions, colour in zip(panels[1:], drawn, COLOURS, strict=True):
             panel.plot(lines[0], actions, "o", color=colour, alpha=0.06, markersize=3)
-        titles = "estimated value", "minimizer: draws of x0", "maximizer: draws of y0"
+        titles = "minimizer: draws of x0", "maximizer: draws of y0"
     else:
         for panel, image in zip(panels, [values, *(a.mean(1) for a in drawn)], strict=True):
             figure.colorbar(panel.pcolormesh(*lines, image.reshape(side, side)))
             panel.set_ylabel(f"state axis {chosen[1]}")
-        titles = "estimated value", "minimizer: mean of x0", "maximizer: mean of y0"
-    for panel, title in zip(panels, titles, strict=True):
+        titles = "minimizer: mean of x0", "maximizer: mean of y0"
+    value = f"estimated value{at(solution.temperature)}"
+    for panel, title in zip(panels, (value, *titles), strict=True):
         panel.set(xlabel=f"state axis {chosen[0]}", title=title)
     if path is not None:
         save(figure, path)

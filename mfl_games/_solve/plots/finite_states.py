@@ -14,6 +14,7 @@ from mfl_games._games.game import SEATS
 from mfl_games._paths import Path
 from mfl_games._solve.plots import one_policy
 from mfl_games._solve.plots.picture_files import save
+from mfl_games._solve.temperature import at
 
 _SHOWN = 6  # states
 
@@ -53,10 +54,8 @@ def _values(axes: Axes, solution: Any) -> None:
         elinewidth=1,
     )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.set(
-        xlabel="state",
-        title="value, with estimated error" if solution.estimated else "value, with error",
-    )
+    error = "estimated error" if solution.estimated else "error"
+    axes.set(xlabel="state", title=f"value{at(solution.temperature)}, with {error}")
 
 
 def _gaps(axes: Axes, solution: Any) -> None:
@@ -96,7 +95,7 @@ def plot(solution: Any, path: Path | None, states: Sequence[int] | None) -> Figu
                 space,
                 policy.actions[state],
                 policy.weights[state],
-                not any(solution.temperature),
+                not (any(solution.temperature) or solution.log_mass[state].any()),
             )
             axes.tick_params(labelsize=8)
             axes.set_title(f"{name}, state {state}", fontsize=10)

@@ -11,7 +11,7 @@ from mfl_games._arrays import standard_error
 from mfl_games._envs.batched_play import batch_means
 from mfl_games._games.markov_chain import Chain, best_total
 from mfl_games._policies.actor import Actor
-from scripts import games, reference
+from scripts import default_games, games, reference
 
 UNIT = mg.Box(0, 1)
 
@@ -125,3 +125,32 @@ def test_the_best_total_solves_bellmans_equation(seed, states):
     total = best_total(gains, flows, successors, 0.9)
     ahead = np.stack([Chain(successors, flows[:, j], 0.9).ahead(total) for j in range(4)], 1)
     assert (gains + ahead).max(1) == pytest.approx(total, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:From state")
+@pytest.mark.parametrize("terraces", [3, 7, 12])
+def test_purgatory_is_judged_at_discount_1(terraces):
+    with pytest.warns(mg.ConvergenceWarning, match="no best policy"):
+        solution = mg.solve(default_games.purgatory(terraces))
+    assert (abs(solution.value - 1) <= solution.error)[:-1].all()
+    assert (solution.exploitability <= solution.gap + 1e-9).all()
+
+
+@pytest.mark.parametrize(("terraces", "chance"), [(7, 1e-3), (3, 1e-6), (60, 0.5), (20, 0.1)])
+def test_a_patient_guesser_always_leaves_purgatory(terraces, chance):
+    """Guessing 0 risks nothing, and succeeds once in ``chance ** -terraces`` attempts."""
+    actions = np.tile([[0.0], [1.0]], (terraces + 1, 1, 1))
+    hider = mg.ParticlePolicy(actions, np.tile([chance, 1 - chance], (terraces + 1, 1)))
+    report = mg.evaluate(default_games.purgatory(terraces), hider, mg.Discrete(2))
+    assert report.upper[:-1] == pytest.approx(1, abs=1e-6)
+
+
+@given(st.integers(0, 99), st.integers(2, 30), st.integers(0, 40))
+def test_waiting_in_place_changes_no_chance_at_discount_1(seed, states, power):
+    rng = np.random.default_rng(seed)
+    flows, live = rng.dirichlet([1] * states, states), np.arange(states) > 0
+    successors, rewards = np.tile(np.arange(states), (states, 1)), rng.normal(size=states) * live
+    expected = np.linalg.solve(np.eye(states) - flows * live[:, None], rewards)
+    moving = 10.0**-power
+    lazy = (moving * flows + (1 - moving) * np.eye(states)) * live[:, None]
+    assert Chain(successors, lazy, 1.0).total(moving * rewards) == pytest.approx(expected, abs=1e-4)
