@@ -23,7 +23,7 @@ def pursuit():
 
 @pytest.fixture(scope="session")
 def pursuit_solution(pursuit):
-    return mg.solve(pursuit)
+    return mg.solve(pursuit, temperature=games.usual_temperature(pursuit))
 
 
 @pytest.fixture(scope="session")

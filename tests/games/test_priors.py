@@ -23,7 +23,9 @@ def test_samples_follow_the_law(prior, law):
 
 @pytest.mark.parametrize("prior", [mg.Box(0, 1000), mg.Simplex(3)])
 def test_an_indifferent_player_keeps_its_prior_and_does_not_pile_up_on_the_edge(prior):
-    solution = mg.solve(mg.Game.one_shot(lambda x, y: y[..., 0], prior, mg.Box(0, 1)))
+    solution = mg.solve(
+        mg.Game.one_shot(lambda x, y: y[..., 0], prior, mg.Box(0, 1)), temperature=0.02
+    )
     played, expected = solution.minimizer.sample(0, 2000), prior.sample(2000)
     for axis in range(prior.dim):
         assert scipy.stats.ks_2samp(played[:, axis], expected[:, axis]).pvalue > 1e-3

@@ -52,7 +52,9 @@ def test_a_termination_does_not_bootstrap():
         terminal=[1],
     )
     solution = mg.solve(
-        mg.Simulator(mg.parallel_env(game, max_cycles=2), 0.8, steps=4000), q=mg.NeuralQ(steps=50)
+        mg.Simulator(mg.parallel_env(game, max_cycles=2), 0.8, steps=4000),
+        temperature=0.02,
+        q=mg.NeuralQ(steps=50),
     )
     assert abs(solution.value[0] - 2.5) <= solution.error[0] < 0.5
     assert (solution.value[1], solution.unvisited) == (0, ())

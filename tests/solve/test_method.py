@@ -24,16 +24,18 @@ FEW = {"particles": 64, "steps": 3}
         (PAPER, {"solver": mg.AG(redraw=False)}, "MFL-AG, weighted particles, not redrawn"),
         (NORMAL, {"temperature": 1}, "MFL-AG, weighted particles, no Langevin moves"),
         (NORMAL, {"temperature": 1, "solver": mg.AG()}, "MFL-AG, weighted particles"),
-        (MANY, {}, "optimistic mirror descent, Gauss-Legendre quadrature grid"),
-        (MANY, {"solver": mg.AG()} | LOOSE, "MFL-AG, weighted particles"),
-        (GUESSING, {"temperature": 0}, "double oracle"),
+        (MANY, {"temperature": 0.1}, "optimistic mirror descent, Gauss-Legendre quadrature grid"),
+        (MANY, {"temperature": 0.1, "solver": mg.AG()} | LOOSE, "MFL-AG, weighted particles"),
+        (GUESSING, {}, "double oracle"),
+        (GUESSING, {"solver": mg.AG()}, "MFL-AG, weighted particles, cooled"),
+        (GUESSING, {"solver": mg.ABR(), "temperature": 0}, "MFL-ABR, weighted particles, cooled"),
         (
             games.SILENT_DUEL,
             {"temperature": 0} | LOOSE,
             "double oracle, predictive regret matching+",
         ),
-        (GUESSING, {"solver": mg.Grid()}, "optimistic mirror descent, grid"),
-        (GUESSING, {"solver": mg.Grid(), "temperature": 0}, "simplex method, grid"),
+        (GUESSING, {"solver": mg.Grid(), "temperature": 0.1}, "optimistic mirror descent, grid"),
+        (GUESSING, {"solver": mg.Grid()}, "simplex method, grid"),
         (PENNIES, {}, "simplex method"),
         (PENNIES, {"temperature": 0.1}, "optimistic mirror descent"),
         (PAPER, {"solver": mg.AG.published(**FEW)} | LOOSE, "MFL-AG, as published"),
@@ -55,7 +57,7 @@ def test_it_is_printed_and_saved(pursuit_solution, tmp_path):
 @pytest.mark.parametrize("solver", [mg.AG(), mg.ABR()], ids=["AG", "ABR"])
 @pytest.mark.parametrize(
     ("game", "temperature", "instead"),
-    [(GUESSING, 0, "double oracle"), (PENNIES, 0, "simplex"), (PENNIES, 0.1, "mirror descent")],
+    [(PENNIES, 0, "simplex"), (PENNIES, 0.1, "mirror descent")],
 )
 def test_a_solver_that_cannot_apply_warns_before_the_work(solver, game, temperature, instead):
     warned = []

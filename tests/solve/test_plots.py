@@ -25,7 +25,9 @@ def test_a_notebook_gets_a_picture(polynomial_solution):
 
 def test_a_heat_map_is_not_transposed():
     box = mg.Box([0, 0], [1, 1])
-    solution = mg.solve(mg.Game.one_shot(lambda x, y: x[..., 1] - x[..., 0], box, box))
+    solution = mg.solve(
+        mg.Game.one_shot(lambda x, y: x[..., 1] - x[..., 0], box, box), temperature=0.04
+    )
     image = panels(solution.plot())[0].images[0].get_array()
     row, column = np.unravel_index(image.argmax(), image.shape)
     assert row < 10 < 110 < column

@@ -10,7 +10,9 @@ from scripts import games
 GAME = mg.make_game("random", states=3)
 
 
-@pytest.mark.parametrize("settings", [{}, {"q": mg.NeuralQ()}, {"temperature": 0}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"q": mg.NeuralQ(), "temperature": 0.05}, {"solver": mg.AG(particles=128)}]
+)
 def test_one_seed_gives_one_result_and_global_state_is_untouched(settings):
     def snapshot():
         generators = (
@@ -38,10 +40,12 @@ def test_one_seed_gives_one_result_and_global_state_is_untouched(settings):
     ("problem", "settings"),
     [
         (GAME, {}),
-        (GAME, {"q": mg.NeuralQ()}),
-        (GAME, {"temperature": 0}),
+        (GAME, {"q": mg.NeuralQ(), "temperature": 0.05}),
+        (GAME, {"solver": mg.AG(particles=128)}),
+        (games.SILENT_DUEL, {}),
+        (games.tug_of_war(4)[0], {}),
         (GAME, {"temperature": 1e-3}),
-        (GAME, {"solver": mg.Grid()}),
+        (GAME, {"solver": mg.Grid(), "temperature": 0.05}),
         (GAME, {"solver": mg.AG.published(particles=50, steps=5)}),
         (mg.make_game("random", states=1, dim=4), {"temperature": 0, "tol": 1.0}),
         (games.logged(GAME, 5000), {"q": mg.NeuralQ(steps=20)}),

@@ -25,7 +25,10 @@ def test_the_polynomial_game(polynomial):
     ],
 )
 def test_grid_and_particles_agree_in_two_dimensions(game):
-    grid, particles = mg.solve(game, solver=mg.Grid()), mg.solve(game)
+    grid, particles = (
+        mg.solve(game, temperature=games.usual_temperature(game), solver=solver)
+        for solver in (mg.Grid(), mg.Auto())
+    )
     assert abs(grid.value - particles.value) <= grid.error + particles.error
 
 

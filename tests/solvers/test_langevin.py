@@ -28,7 +28,7 @@ def test_the_papers_game(exact, kind, seed):
 @SOLVERS
 def test_three_states(kind):
     game = mg.make_game("random", states=3)
-    solution = mg.solve(game, solver=kind(redraw=False))
+    solution = mg.solve(game, temperature=games.usual_temperature(game), solver=kind(redraw=False))
     exact = reference.solve(game, solution.temperature)
     assert (abs(solution.value - exact.value) <= solution.error).all()
     for seat, state in np.ndindex(2, 3):

@@ -122,7 +122,7 @@ def test_a_narrow_well_that_no_particle_falls_into(dim, width, sign):
 
 
 def test_a_payoff_with_jumps_is_solved_by_its_values():
-    solution = mg.solve(games.SILENT_DUEL)
+    solution = mg.solve(games.SILENT_DUEL, temperature=0.04)
     assert abs(solution.value[0]) <= solution.error[0]  # the game is symmetric
     report = mg.evaluate(games.SILENT_DUEL, solution, solution)
     assert report.exploitability[0] < 4 * solution.temperature[0]

@@ -30,7 +30,7 @@ def test_a_planar_game_stands_up_to_an_independent_judge(rules, uniform):
 
 @pytest.mark.slow
 def test_the_chase_converges_to_a_value_with_its_symmetries():
-    solution = mg.solve(mg.make_game("chase"))
+    solution = mg.solve(mg.make_game("chase"), temperature=0.02)
     s, slack = solution.states, 0.03 * np.ptp(solution.value)
     for image in (-s, s[:, [1, 0, 3, 2]], s * [1, -1, 1, -1]):
         assert abs(solution.value_at(image) - solution.value).mean() < slack

@@ -18,7 +18,7 @@ MARKOV = {
 @pytest.fixture(scope="module", params=MARKOV)
 def exact(request):
     game = MARKOV[request.param]
-    return reference.solve(game, 0.02 * game.scale * (1 - game.discount))
+    return reference.solve(game, games.usual_temperature(game))
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ def exact(request):
 )
 @pytest.mark.parametrize("seed", range(5))
 def test_against_an_independent_grid(exact, q, value_share, width_share, seed):
-    solution = mg.solve(exact.game, q=q, seed=seed)
+    solution = mg.solve(exact.game, temperature=games.usual_temperature(exact.game), q=q, seed=seed)
     assert (
         abs(solution.value - exact.value)
         <= np.minimum(solution.error, value_share * exact.game.scale)
@@ -41,7 +41,12 @@ def test_against_an_independent_grid(exact, q, value_share, width_share, seed):
 def test_a_poor_network_is_caught_by_the_true_model():
     game = MARKOV["waves"]
     with pytest.warns(mg.ConvergenceWarning, match="network"):
-        solution = mg.solve(game, q=mg.NeuralQ(rank=2, steps=40), solver=mg.AG(steps=10))
+        solution = mg.solve(
+            game,
+            temperature=games.usual_temperature(game),
+            q=mg.NeuralQ(rank=2, steps=40),
+            solver=mg.AG(steps=10),
+        )
     exact = reference.solve(game, solution.temperature)
     assert (abs(solution.value - exact.value) <= solution.error).all()
     assert (solution.gap > 0.7 * reference.true_gap(exact, solution)).all()
@@ -66,7 +71,7 @@ def test_terminal_states_are_worth_nothing():
 
 def test_many_states_in_several_batches():
     game = mg.make_game("random", states=40, discount=0.7)
-    solution = mg.solve(game)
+    solution = mg.solve(game, temperature=games.usual_temperature(game))
     assert (
         abs(solution.value - reference.solve(game, solution.temperature, points=61).value)
         <= solution.error
@@ -101,7 +106,8 @@ def assert_alike(first, second, game, swapped=False):
 def test_scaling_and_shifting_the_reward(seed, factor, shift):
     game = games.generated(seed, 2, 0.9)
     spread = game.scale * 0.1
-    first, second = mg.solve(game), mg.solve(transformed(game, factor, shift * factor * spread))
+    other = transformed(game, factor, shift * factor * spread)
+    first, second = (mg.solve(g, temperature=games.usual_temperature(g)) for g in (game, other))
     expected = factor * (first.value + shift * spread / 0.1)
     assert (abs(second.value - expected) <= second.error + factor * first.error).all()
     assert second.error.max() < second.tol
@@ -132,7 +138,7 @@ def test_swapping_the_players_negates_the_values(seed):
         game.maximizer,
         game.minimizer,
     )
-    first = mg.solve(game)
+    first = mg.solve(game, temperature=games.usual_temperature(game))
     second = mg.solve(mirror, temperature=first.temperature)
     assert (abs(first.value + second.value) <= first.error + second.error).all()
     assert_alike(first, second, game, swapped=True)
