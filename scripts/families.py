@@ -5,14 +5,14 @@ Each function draws a ``Case`` from a seed.
 
 import types
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.optimize
 import torch
 
 import mfl_games as mg
-from scripts import games, reference
+from scripts import default_games, games, reference
 
 DIMS = (1, 1, 2, 2, 2, 3, 3, 4, 4, 6, 8, 16)
 
@@ -183,12 +183,12 @@ def _classics(rng, dim):
 
 def plain_sum(seed):
     parts, value = _classics(np.random.default_rng([seed, 2]), DIMS[seed % len(DIMS)])
-    return Case(_summed(parts), value, {"temperature": 0}, lambda s: _sum_gap(parts, s))
+    return Case(_summed(parts), value, {}, lambda s: _sum_gap(parts, s))
 
 
-def _walled(part, reach):
+def _walled(part, reach, steepness=0.25):
     """With both boxes mapped to [-1, 1]. Actions out to ``reach`` are allowed, but only cost."""
-    state, steepness = torch.zeros((), dtype=torch.long), part.scale / 4
+    state, steepness = torch.zeros((), dtype=torch.long), steepness * part.scale
 
     def payoff(x, y):
         inside = x.clamp(-1, 1), y.clamp(-1, 1)
@@ -220,7 +220,7 @@ def rotated_plain(seed):
         )
         return _sum_gap(parts, types.SimpleNamespace(minimizer=x, maximizer=y))
 
-    return Case(game, value, {"temperature": 0}, true_gap)
+    return Case(game, value, {}, true_gap)
 
 
 def regularized_sum(seed):
@@ -251,12 +251,12 @@ def matrix(seed):
         )
         return (p @ payoffs).max() - (payoffs @ q).min()
 
-    return Case(game, -1 / least.fun - 10, {"temperature": 0}, true_gap)
+    return Case(game, -1 / least.fun - 10, {}, true_gap)
 
 
 def episodes(seed):
     game, value = games.tug_of_war(4 + seed % 17, (1.0, 0.999, 0.99)[seed % 3])
-    return Case(game, value, {"temperature": 0}, lambda solution: _markov_gap(game, solution))
+    return Case(game, value, {}, lambda solution: _markov_gap(game, solution))
 
 
 def jumps(seed):
@@ -267,22 +267,82 @@ def jumps(seed):
         return size * (y**power - x**power + torch.sign(x - y) * (x * y) ** power)
 
     game = games.on_a_line(payoff, mg.Box(0, 1), mg.Box(0, 1))
-    settings = {"temperature": 0, "tol": 0.005 * size}
-    return Case(game, 0.0, settings, lambda solution: _sum_gap([(1, game)], solution))
+    return Case(game, 0.0, {}, lambda solution: _sum_gap([(1, game)], solution))
+
+
+def hidden_jumps(seed):
+    """Such a duel, with a fine for firing late, and the maximizer's times in other units."""
+    duel, rng, state = jumps(seed).game, np.random.default_rng([seed, 7]), torch.tensor(0)
+    fine, start, width = 10 ** rng.uniform([1, -1, -1], [5, 1, 1])
+
+    def payoff(x, y):
+        late = (x[..., 0] - 1).clamp(min=0)
+        return duel.reward(state, x.clamp(max=1), y.clamp(0, 1)) + fine * duel.scale * late
+
+    fined = mg.Game.one_shot(payoff, mg.Box(0, 1.5), mg.Box(0, 1))
+    times = mg.Box(start, start + width)
+    game = mg.Game.one_shot(lambda x, y: payoff(x, (y - start) / width), fined.minimizer, times)
+
+    def true_gap(solution):
+        y = solution.maximizer
+        x, y = solution.minimizer, mg.ParticlePolicy((y.actions - start) / width, y.weights)
+        return _sum_gap([(1, fined)], types.SimpleNamespace(minimizer=x, maximizer=y))
+
+    return Case(game, 0.0, {}, true_gap)
+
+
+def security(seed):
+    """Random targets, and a penalty of 100 to a million for too many guards."""
+    rng = np.random.default_rng([seed, 8])
+    worth, penalty = rng.uniform(0.5, 3, 3 + seed % 8), 10 ** rng.uniform(2, 6)
+    guards = int(rng.integers(1, len(worth) // 2 + 1))
+    game, value = default_games.security(penalty, worth, guards)
+
+    def true_gap(solution):
+        x, p = solution.minimizer.actions[0], solution.minimizer.weights[0]
+        y = solution.maximizer
+        losses = np.sort(
+            worth * np.bincount(y.actions[0, :, 0].astype(int), y.weights[0], len(worth))
+        )
+        fine = penalty * p @ (x.sum(1) - guards).clip(min=0)
+        return (worth * (1 - p @ x)).max() + fine - losses[:-guards].sum()
+
+    return Case(game, value, {}, true_gap)
+
+
+def steep_walls(seed):
+    """Sums of classical games, in which both players are fined outside their boxes."""
+    rng = np.random.default_rng([seed, 9])
+    parts, value = _classics(rng, 1 + seed % 3)
+    parts = [(size, _walled(part, 1.5, 10 ** rng.uniform(2, 6))) for size, part in parts]
+    return Case(_summed(parts), value, {}, lambda solution: _sum_gap(parts, solution))
+
+
+def cooled(seed):
+    """The plain game by particles: classical games, duels and tugs of war in turn."""
+    parts, value = _classics(np.random.default_rng([seed, 10]), 1 + seed // 3 % 2)
+    classic = Case(_summed(parts), value, {}, lambda solution: _sum_gap(parts, solution))
+    case = (classic, jumps(seed), episodes(17 * seed))[seed % 3]
+    choices = {"solver": mg.AG()}, {"solver": mg.ABR()}, {"solver": mg.AG(), "q": mg.NeuralQ()}
+    return replace(case, settings=choices[seed // 6 % 3])
 
 
 # Each with its share of the games.
 FAMILIES = {
-    "1 dimension, up to 4 states, regularized": (regularized, 0.14),
-    "1 dimension, 48 to 64 states": (many_states, 0.04),
-    "2 dimensions, 3 or 4 states": (plane, 0.04),
-    "1 dimension, with a `NeuralQ`": (neural, 0.04),
+    "1 dimension, up to 4 states, regularized": (regularized, 0.1),
+    "1 dimension, 48 to 64 states, regularized": (many_states, 0.04),
+    "2 dimensions, 3 or 4 states, regularized": (plane, 0.04),
+    "1 dimension, with a `NeuralQ`, regularized": (neural, 0.04),
     "1 dimension, a `Functional`": (functional, 0.04),
-    "rotated quadratics, `Gaussian` and `Potential`, 1 to 16 dimensions": (quadratic, 0.18),
-    "sums of classical games, 1 to 16 dimensions, regularized": (regularized_sum, 0.12),
-    "the same at temperature 0": (plain_sum, 0.096),
-    "such sums, rotated, 2 to 8 dimensions, at temperature 0": (rotated_plain, 0.06),
-    "matrices up to 16 by 16, `Simplex` and `Discrete`": (matrix, 0.136),
+    "rotated quadratics, `Gaussian` and `Potential`, 1 to 16 dimensions": (quadratic, 0.12),
+    "sums of classical games, 1 to 16 dimensions, regularized": (regularized_sum, 0.08),
+    "the same, plain": (plain_sum, 0.096),
+    "such sums, rotated, 2 to 8 dimensions": (rotated_plain, 0.06),
+    "matrices up to 16 by 16, `Simplex` and `Discrete`": (matrix, 0.096),
     "tugs of war, discounts 0.99 to 1": (episodes, 0.068),
     "duels, which have jumps": (jumps, 0.04),
+    "duels with a penalty, and jumps off the diagonal": (hidden_jumps, 0.04),
+    "security games, with penalties up to a million": (security, 0.04),
+    "sums of classical games, with penalties for both players": (steep_walls, 0.04),
+    "cooled `AG` and `ABR`, a third of them with a `NeuralQ`": (cooled, 0.06),
 }

@@ -18,6 +18,7 @@ from scripts import (
     ablation,
     calibration,
     continuous,
+    defaults,
     factors,
     finite,
     gallery,
@@ -35,6 +36,7 @@ from scripts.pages import DOCS, PAGES, filled
 
 EXPERIMENTS = {
     "speed": speed.SPEED,
+    "defaults": defaults.DEFAULTS,
     "parts": speed.PARTS,
     "finite": finite.FINITE,
     "peers": peers.PEERS,

@@ -13,7 +13,7 @@ from scripts.records import Experiment, Row
 
 SEED, SHOWN = 700, 500  # the particles of each player in a frame
 FRAME_MS, LAST_MS = 600, 2500
-PLOTTED = {"pursuit": {}, "pendulum": {"temperature": 0}}
+PLOTTED = {"pursuit": {"solver": mg.AG(), "q": mg.NeuralQ()}, "pendulum": {}}
 
 
 def hide_and_seek(x, y):

@@ -28,7 +28,7 @@ def solved(name, rows, seed):
     """The true exploitability in percent of the scale, and the gap over that."""
     game = GAMES[name](seed)
     data, began = games.logged(game, rows, seed), time.perf_counter()
-    solution = mg.solve(data, temperature=0, seed=seed)
+    solution = mg.solve(data, seed=seed)
     seconds = time.perf_counter() - began
     true = mg.evaluate(game, solution, solution).exploitability.max()
     return {
@@ -53,7 +53,7 @@ def small_log(seed):
             "random", states=int(rng.integers(2, 6)), dim=1 + (seed % 9 == 0), seed=seed
         )
     data = games.logged(game, int(rng.choice([4_000, 12_000, 30_000])), seed, 0.1 * (seed % 2))
-    solution, exact = mg.solve(data, temperature=0, seed=seed), mg.solve(game, temperature=0)
+    solution, exact = mg.solve(data, seed=seed), mg.solve(game)
     true = mg.evaluate(game, solution, solution).exploitability
     return {
         "converged": solution.converged,

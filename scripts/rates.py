@@ -35,7 +35,7 @@ def anchored_best_response(speed, seed):
 def value_iteration(seed):
     """A finite horizon is solved by one plain backup a step (section 5.2)."""
     game = games.generated(seed, 3, DISCOUNT)
-    exact = reference.solve(game, 0.02 * game.scale * (1 - DISCOUNT))
+    exact = reference.solve(game, games.usual_temperature(game))
     settings = {"temperature": exact.temperature, "tol": 1e-4 * game.scale, "seed": seed}
     timed = mg.solve(game.with_horizon(BACKUPS, DISCOUNT), **settings)
     iterates = timed.value[: BACKUPS * game.states].reshape(BACKUPS, game.states)[::-1]

@@ -101,8 +101,9 @@ def townsend(seed):
 
 def three_states(q, discount, seed):
     game = mg.make_game("random", states=3, discount=discount)
-    exact = reference.solve(game, 0.02 * game.scale * (1 - discount)).value
-    return _solved(game, exact, seed, q=q)
+    temperature = games.usual_temperature(game)
+    exact = reference.solve(game, temperature).value
+    return _solved(game, exact, seed, q=q, temperature=temperature)
 
 
 def rotated(dim, seed, **settings):
@@ -120,7 +121,8 @@ def townsend_sum(dim, seed):
 
 
 def tanh_network(seed):
-    return _solved(games.tanh_network(), None, seed)
+    game = games.tanh_network()
+    return _solved(game, None, seed, temperature=games.usual_temperature(game))
 
 
 def high_rank(seed):
@@ -139,7 +141,7 @@ def blotto(fields, tol, seed):
 
 def judged(name, seed):
     game = mg.make_game(name)
-    solution = mg.solve(game, seed=seed)
+    solution = mg.solve(game, temperature=games.usual_temperature(game), seed=seed)
     return {"seconds": timed(lambda: mg.evaluate(game, solution, solution), 3)[0]}
 
 
@@ -158,12 +160,15 @@ def on_threads(n_jobs, seed):
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
     mg.solve(mg.make_game("random"), n_jobs=n_jobs)
-    return _solved(mg.make_game("random", states=40, dim=3), None, seed, n_jobs=n_jobs)
+    game = mg.make_game("random", states=40, dim=3)
+    return _solved(game, None, seed, n_jobs=n_jobs, temperature=games.usual_temperature(game))
 
 
 def environment(seed):
     game = mg.make_game("pursuit")
-    env = mg.vector_env(game, 16_384, opponent=mg.solve(game))
+    env = mg.vector_env(
+        game, 16_384, opponent=mg.solve(game, temperature=games.usual_temperature(game))
+    )
     env.reset(seed=seed)
     actions = env.action_space.sample()
     rate = env.num_envs / timed(lambda: env.step(actions), 100)[0] / 1e6
@@ -203,7 +208,8 @@ def traffic(seed, states=40):
         return answers
 
     StatefulWorkers.call = counted
-    solution = mg.solve(mg.make_game("random", states=states, dim=2), seed=seed)
+    game = mg.make_game("random", states=states, dim=2)
+    solution = mg.solve(game, temperature=games.usual_temperature(game), seed=seed)
     other, fetched = (totals[kind] / states / 1e3 for kind in ("other", "fetch"))
     return {
         "kB to and from a worker, for each state and sweep": other / len(solution.history),
