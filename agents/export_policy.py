@@ -23,7 +23,7 @@ assert "mfl_games" not in sys.modules
 print("Played without mfl_games.")
 """
 
-solution = mg.solve(mg.make_game("pendulum"), temperature=0)
+solution = mg.solve(mg.make_game("pendulum"))
 print(solution)
 program = torch.export.export(
     solution.minimizer.to_torch(),

@@ -10,7 +10,7 @@ import mfl_games as mg
 
 game = mg.make_game("penalty")
 with tempfile.TemporaryDirectory() as folder:
-    mg.solve(game, temperature=0).save(Path(folder, "penalty.safetensors"))
+    mg.solve(game).save(Path(folder, "penalty.safetensors"))
     solution = mg.load(Path(folder, "penalty.safetensors"))  # this needs no game
 
 policies = {"minimizer_0": solution.minimizer, "maximizer_0": solution.maximizer}

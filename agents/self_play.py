@@ -80,7 +80,7 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=100_000)
     game, budget = mg.make_game("pursuit"), parser.parse_args().steps
     _, pools, latest = next(result for result in self_play(game) if result[0] >= budget)
-    solution = mg.solve(mg.Simulator(mg.parallel_env(game), game.discount, budget), temperature=0)
+    solution = mg.solve(mg.Simulator(mg.parallel_env(game), game.discount, budget))
     entries = {"self-play": pools, "its latest": latest, "mfl-games": (solution, solution)}
     for name, pair in entries.items():
         print(f"{name}: exploitability {mg.evaluate(game, *pair).exploitability[0]:.3f}")

@@ -32,7 +32,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
 
-    solution = mg.solve(tag(arguments.steps), temperature=0, seed=arguments.seed)
+    solution = mg.solve(tag(arguments.steps), seed=arguments.seed)
     print(solution, flush=True)
     chaser, evader = paths(solution, arguments.seed)
     print(f"In one episode the chaser comes within {np.hypot(*(chaser - evader).T).min():.2f}.")
