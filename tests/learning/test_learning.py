@@ -30,7 +30,8 @@ def assert_close(solution, game):
     "noise", [pytest.param(0, marks=IN_CI), pytest.param(0.1, marks=pytest.mark.slow)]
 )
 def test_a_log(noise):
-    assert_close(mg.solve(games.logged(GAME, 200_000, noise=noise)), GAME)
+    data = games.logged(GAME, 200_000, noise=noise)
+    assert_close(mg.solve(data, temperature=games.usual_temperature(GAME)), GAME)
 
 
 @pytest.mark.slow
@@ -83,7 +84,11 @@ def test_unvisited_states_are_reported_and_not_invented(tmp_path):
 def test_a_log_with_a_blind_spot_warns_and_widens_its_error(kept):
     data = games.logged(GAME, 20_000)
     with pytest.warns(mg.CoverageWarning, match="do not cover"):
-        solution = mg.solve(relogged(data, kept(data.x, data.y)[:, 0]), q=mg.NeuralQ(steps=200))
+        solution = mg.solve(
+            relogged(data, kept(data.x, data.y)[:, 0]),
+            temperature=games.usual_temperature(GAME),
+            q=mg.NeuralQ(steps=200),
+        )
     assert not solution.converged
     assert (
         abs(solution.value - reference.solve(GAME, solution.temperature).value) <= solution.error
