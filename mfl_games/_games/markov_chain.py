@@ -51,8 +51,8 @@ class Chain:
         classes = scipy.sparse.csgraph.connected_components(matrix, connection="strong")[1]
         sources, targets = (classes[end] for end in matrix.nonzero())
         closed = ~np.isin(classes, sources[sources != targets])
-        steps = replace(self, discount=UNDISCOUNTED).total((~closed).astype(float))
-        if len(rewards) <= _DIRECT or steps.max() > _LONG:
+        patient, transient = replace(self, discount=UNDISCOUNTED), (~closed).astype(float)
+        if len(rewards) <= _DIRECT or patient.total(transient).max() > _LONG:
             return _eliminated(matrix, closed, rewards)
         discounts = np.where(closed, UNDISCOUNTED, 1.0)[:, None]
         return Chain(self.successors, discounts * self.probabilities, 1.0).solved(rewards)

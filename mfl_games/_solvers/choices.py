@@ -128,7 +128,7 @@ class AG(_Weighted):
     Args:
         particles: For each player and state; 1,024 by default, 256 for a ``Functional``, and
             4,096 without ``redraw`` in up to three dimensions. The solver takes up to eight
-            times as many if the gap calls for it.
+            times as many if the gap calls for it, and in the plain game up to four times.
         steps: The budget of sweeps. In each, the particles are reweighted and moved once.
         moves: Langevin moves in a sweep; 0 switches them off.
         redraw: After the moves, draw the particles anew from a Gaussian mixture that is fitted
