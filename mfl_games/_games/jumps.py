@@ -8,9 +8,9 @@ from torch import Generator, Tensor
 from mfl_games._games.priors import Prior
 
 _SEGMENTS = 256  # between random pairs of actions, on which a jump is looked for
-_HALVINGS = 30  # after which each is a billionth as long as it began, and a steep wall is flat
+_HALVINGS = 7, 13, 30  # to a coarse grid's cell, to the finest's, and until a steep wall is flat
 _SHORT = 1 / 16  # of every other segment, so that a small jump stands out from the slope
-_JUMP = 2e-3  # a change that is left then; a fourth root's cusp leaves about as much
+_JUMP = 2e-3  # a change that is left at last; a fourth root's cusp leaves about as much
 
 
 def has_jumps(
@@ -19,7 +19,7 @@ def has_jumps(
     states: Tensor,
     generator: Generator,
 ) -> bool:
-    """Bisect towards the larger change of ``signal(s, x, y)``, whose range is about 1."""
+    """Look for one in ``signal(s, x, y)``, whose range is about 1."""
     if all(prior.finite for prior in priors):
         return False
     s = states[torch.linspace(0, len(states) - 1, _SEGMENTS, device=states.device).long()]
@@ -31,12 +31,19 @@ def has_jumps(
     def at(points: Tensor) -> Tensor:
         return signal(s, points[:, : priors[0].dim], points[:, priors[0].dim :])
 
+    wide, narrow, left = (bisect(at, start, end, halvings)[1] for halvings in _HALVINGS)
+    # A wall shrinks with its segment. A step that is too steep for a search's grid does not.
+    return bool(((left > _JUMP) | (narrow > (wide / 2).clamp(min=_JUMP))).any())
+
+
+def bisect(
+    at: Callable[[Tensor], Tensor], start: Tensor, end: Tensor, halvings: int
+) -> tuple[Tensor, Tensor]:
+    """Keep the half of each segment in which ``at`` changes more: its start, and that change."""
     first, last = at(start), at(end)
-    for _ in range(_HALVINGS):
-        middle = (start + end) / 2
-        between = at(middle)
+    for _ in range(halvings):
+        between = at(middle := (start + end) / 2)
         early = (between - first).abs() > (last - between).abs()
-        start = torch.where(early[:, None], start, middle)
-        first = torch.where(early, first, between)
-        end, last = torch.where(early[:, None], middle, end), torch.where(early, between, last)
-    return bool(((last - first).abs() > _JUMP).any())
+        start, first = start.where(early[..., None], middle), first.where(early, between)
+        end, last = middle.where(early[..., None], end), between.where(early, last)
+    return start, (last - first).abs()

@@ -63,3 +63,11 @@ def test_a_penalty_neither_hides_a_jump_nor_passes_for_one(jump):
         return x * y + jump * (x > y) + 1e5 * (x - 0.7).clamp(min=0)
 
     assert games.on_a_line(payoff, UNIT, UNIT).model.jumps == jump
+
+
+@pytest.mark.parametrize(("slope", "jump"), [(100, False), (1e5, True), (1e6, True), (1e8, True)])
+def test_a_step_too_steep_for_the_grid_is_a_jump(slope, jump):
+    def payoff(x, y):
+        return x - y + x * y * (slope * (x - y)).tanh()
+
+    assert games.on_a_line(payoff, UNIT, UNIT).model.jumps == jump

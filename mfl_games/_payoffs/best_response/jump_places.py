@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mfl_games._games.jumps import bisect
+
 _CELLS = 32  # of the line, each of which is taken to hold one jump of an atom at most
 _JUMPS = 3  # that are looked for, for each atom
 _HALVINGS = 48  # of a cell, which exhaust double precision
@@ -15,21 +17,10 @@ def jump_places(terms: Callable[[Tensor], Tensor], atoms: int, points: Tensor, a
 
     ``terms`` gives the cost ``[states, atoms, n]`` against each atom of its own ``n`` points.
     """
-    varied = torch.arange(points.shape[1], device=points.device) == axis
-
-    def at(places: Tensor) -> Tensor:
-        return terms(torch.where(varied, places[..., None], points[:, None, None]))
-
-    line = torch.linspace(0, 1, _CELLS + 1, dtype=points.dtype, device=points.device)
-    line = line.expand(len(points), atoms, -1)
-    change = at(line).diff().abs()
+    lines = points[:, None, None].repeat(1, 1, _CELLS + 1, 1)
+    lines[..., axis] = torch.linspace(0, 1, _CELLS + 1, device=points.device)
+    change = terms(lines.expand(-1, atoms, -1, -1)).diff().abs()
     beside = torch.nn.functional.pad(change, (1, 1), mode="reflect")
     cells = (change - beside[..., :-2].minimum(beside[..., 2:])).topk(_JUMPS).indices
-    low, high = line.gather(2, cells), line.gather(2, cells + 1)
-    first, last = at(low), at(high)
-    for _ in range(_HALVINGS):
-        between = at(middle := (low + high) / 2)
-        early = (between - first).abs() > (last - between).abs()
-        low, first = low.where(early, middle), first.where(early, between)
-        high, last = middle.where(early, high), between.where(early, last)
-    return low.flatten(1).sort().values
+    low, high = (lines.take_along_dim(cells[..., None] + side, 2) for side in (0, 1))
+    return bisect(terms, low, high, _HALVINGS)[0][..., axis].flatten(1).sort().values
