@@ -19,9 +19,10 @@ from mfl_games._solvers.stage_solver import DEFAULT_SHARE, Goal, Iterate, StageB
 
 _STAGE_TOL = 0.2  # of the temperature: the tol of a regularized game on the way
 _AIM = 0.5  # of tol, which leaves room for what the thorough search adds, and for V
-_LEAST_COOLING = 1.5  # factor that is worth a stage
+_LEAST_COOLING = 2.0  # factor that is worth a stage: it takes a fifth or more off the gap
 _MOST_COOLING = 10.0  # in one stage; more could pass the best temperature by
 _FALLING = 0.8  # of the last stage's: less is a fall, and not chance
+_MOST_LEFT = 0.4  # of it: with less left the temperature, and not noise, still makes the gap
 _RESOLVED = 1.2  # the gap over that among the particles, up to which they miss next to nothing
 
 
@@ -43,7 +44,7 @@ class Cooled(WeightedParticles):
             return self.start(payoff, last.states, goal, generator)
         low = last.temperature or goal.accuracy
         saved = super().resume(payoff, last, _at(goal, low), generator)
-        return _cooler(replace(saved, temperature=low), 1 / saved.memory.ratio.min().item(), 0.0)
+        return _cooler(replace(saved, temperature=low), 1 / saved.memory.ratio.min().item())
 
     def method(self, iterate: Iterate, goal: Goal) -> str:
         return f"{super().method(iterate, goal)}, cooled"
@@ -65,9 +66,10 @@ class Cooled(WeightedParticles):
         if gap.max() <= 1.5 * _AIM * goal.tol:
             return iterate
         found = respond(payoff, iterate, COARSE, generator)[2].sum(1).max().item()
-        if found > _RESOLVED * gap.max():
+        falling = found - gap.max() < _MOST_LEFT * memory.unresolved < torch.inf
+        if found > _RESOLVED * gap.max() and not falling:
             return iterate
-        return self._next_stage(iterate, found, goal) or iterate  # which is sure to beat this one
+        return self._next_stage(iterate, found, goal) or iterate  # which should beat this one
 
     def measure(
         self, payoff: Payoff, last: Iterate, goal: Goal, generator: Generator
@@ -105,7 +107,7 @@ def _at(goal: Goal, temperature: float) -> Goal:
     return replace(goal, temperature=(temperature, temperature), tol=_STAGE_TOL * temperature)
 
 
-def _cooler(iterate: Iterate, factor: float, unresolved: float) -> Iterate:
+def _cooler(iterate: Iterate, factor: float, unresolved: float = torch.inf) -> Iterate:
     """The same particles, bound for a temperature that is lower by ``factor``."""
     ratio = iterate.memory.ratio * factor
     ratio = ratio.where(ratio > 1.001, 1.0)  # against rounding
