@@ -9,7 +9,7 @@ from scripts.families import FAMILIES, regularized
 from scripts.pages import short, table
 from scripts.records import Experiment, Row, column, first_seeds
 
-FIRST_SEED = 400_000  # the seeds below it served for debugging
+FIRST_SEED = 500_000  # the seeds below it served for debugging
 KNOWN_TO = 1e-6  # of the scale: some of the exact values have six digits
 GAMES = 1000
 FALSE_PASS = 1.1  # times tol, for a true gap that is itself computed

@@ -7,7 +7,7 @@ from scripts import default_games, games, workloads
 from scripts.pages import counted, extent, short, spread, table
 from scripts.records import Experiment, Row, column, first_seeds
 
-SEEDS = first_seeds(900)  # which never served for debugging
+SEEDS = first_seeds(1900)  # which never served for debugging
 SETTINGS = {
     "": {},
     "`AG()`": {"solver": mg.AG()},
@@ -100,7 +100,7 @@ def texts(results):
 DEFAULTS = Experiment(
     {f"{n} {s}".strip(): Row(solved, (n, s), SEEDS) for n in BUILT_IN for s in SETTINGS}
     | {name: Row(solved, (name, ""), SEEDS) for name in OTHERS}
-    | {"Sion and Wolfe's game": Row(solved, ("Sion and Wolfe's game", ""), first_seeds(900, 10))},
+    | {"Sion and Wolfe's game": Row(solved, ("Sion and Wolfe's game", ""), first_seeds(1900, 10))},
     texts,
     alone=True,
 )

@@ -14,13 +14,12 @@ from mfl_games._payoffs.best_response.search import COARSE, QUICK, THOROUGH, Eff
 from mfl_games._payoffs.field import TILE, Field
 from mfl_games._payoffs.stage_games import StageGames
 from mfl_games._policies.particle_policy import ParticlePolicy, policy_on
-from mfl_games._randomness import make_generator, sobol, take
+from mfl_games._randomness import make_generator, take
 
 ACCURACY = 1e-5  # of the reward's played range, in each step
 _STILL = 1e-4  # of that range: a change of the values that moves a response at second order
 _EXACT = 1e-11  # the same for finite actions, whose best response is exact
 _ROUNDS = 200  # of policy iteration, which seldom takes ten
-_COMPRESSED = range(200, 4097)  # atoms for which a search in the compressed field pays
 _MANY = 32  # states, above which a solution's own exploitability gets the quick search
 _ROUNDING = 1e-14  # of a value: the least gain in one step that can be told from none
 _PATIENT = 1 - 1e-4  # the discount at which waiting for ever shows its worth above rounding
@@ -38,10 +37,7 @@ def _batches(stages: StageGames, entries: int) -> Iterator[Tensor]:
 
 
 def _mixture(policy: ParticlePolicy, states: Tensor) -> tuple[Tensor, Tensor]:
-    actions, weights = (
-        _tensor(policy.actions[states.numpy()]),
-        _tensor(policy.weights[states.numpy()]),
-    )
+    actions, weights = (_tensor(part[states.numpy()]) for part in (policy.actions, policy.weights))
     if not policy.finite:
         return actions, weights
     weights, played = weights.topk(int((weights > 0).sum(1).max()))  # most may be illegal
@@ -164,30 +160,13 @@ class Responder:
     def _search(self, known: Array, values: Array, effort: Effort) -> Array:
         prior, opponent, far = self.stages.priors[self.seat], self.pair[1 - self.seat], self.far
         found = np.tile(known[:, :1], (1, effort.kept, 1))
+        accuracy = 30 * ACCURACY * self.stages.played_range  # it moves a minimum at second order
         for states in _batches(self.stages, effort.points(prior) * prior.dim):
-            tried = _tensor(known[states.numpy()])
-            search = Search(
-                cost_field(self.stages, self.seat, opponent, values, states), prior, far
-            )
-            if opponent.weights.shape[1] in _COMPRESSED and not (
-                search.field.jumps or prior.finite
-            ):
-                surrogates = self._compressed(values, states), search.field.sketch(self.generator)
-                minima = search.via_surrogates(surrogates, tried, effort, self.generator)
-            else:
-                minima = search.cheapest(tried, effort, self.generator)[0]
+            field = cost_field(self.stages, self.seat, opponent, values, states)
+            search, tried = Search(field, prior, far, accuracy), _tensor(known[states.numpy()])
+            minima = search.cheapest(tried, effort, self.generator)[0]
             found[states.numpy()] = minima[:, np.arange(effort.kept) % minima.shape[1]].numpy()
         return found
-
-    def _compressed(self, values: Array, states: Tensor) -> Field:
-        prior = self.stages.priors[self.seat]
-        atoms, weights = _mixture(self.pair[1 - self.seat], states)
-        cube = sobol(self.generator, len(states), atoms.shape[1], prior.freedom)
-        probes = prior.from_cube(cube, self.far)
-        actions = (atoms, probes) if self.seat else (probes, atoms)
-        accuracy = 30 * ACCURACY * self.stages.played_range  # it moves a minimum at second order
-        table = self.stages.payoff(values).table(states, actions, accuracy, self.generator)
-        return table.fields(torch.stack([weights, weights], 1))[self.seat]
 
 
 def responses(stages: StageGames, pair: Policies, effort: Effort) -> tuple[Array, Array]:

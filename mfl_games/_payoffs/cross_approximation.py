@@ -1,12 +1,12 @@
 """Blocked adaptive cross approximation: a low-rank payoff matrix from a few rows and columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._payoffs.field import Kernel
+from mfl_games._payoffs.field import Kernel, MixtureField
 from mfl_games._payoffs.payoff import Pair
 from mfl_games._randomness import take
 
@@ -109,3 +109,15 @@ def approximate(
                 ((squares[0] + squares[1]).mean(1) / 2).sqrt(),
             )
     return None
+
+
+def compressed(
+    field: MixtureField, probes: Tensor, accuracy: float, generator: Generator
+) -> MixtureField | None:
+    """The field through a few of its atoms, as fitted at ``probes``, which are as many as they."""
+    actions = (field.atoms, probes) if field.seat else (probes, field.atoms)
+    if (cross := approximate(field.kernel, field.states, actions, accuracy, generator)) is None:
+        return None
+    means = field.weights[:, None] @ cross.factors[:, 1 - field.seat].double().mT
+    weights = (means @ cross.blends[field.seat])[:, 0]
+    return replace(field, atoms=cross.pivots[1 - field.seat], weights=weights, centre=cross.centre)

@@ -5,9 +5,10 @@ from dataclasses import replace
 import pytest
 import torch
 
+import mfl_games as mg
 from mfl_games._payoffs.best_response import basin_hopping, search
 from mfl_games._payoffs.best_response.bfgs import bfgs
-from mfl_games._payoffs.field import differentiate
+from mfl_games._payoffs.field import Kernel, MixtureField, differentiate
 from mfl_games._randomness import make_generator, uniform
 from scripts import games
 from scripts.search import trial
@@ -65,3 +66,31 @@ def test_without_basin_hopping_it_is_not(monkeypatch):
         monkeypatch.setattr(f"mfl_games._solvers.plain.{module}.{name}", weak)
     solution, true = trial("rotated", 16, seed=5)
     assert solution.gap[0] < 0.9 * true
+
+
+@pytest.mark.parametrize("seat", [0, 1])
+@pytest.mark.parametrize("depth", [0, 1])
+def test_a_compressed_field_gives_the_same_minimum_for_far_fewer_calls(seat, depth, monkeypatch):
+    """Even where that is a well so narrow that the compression's probes miss it."""
+    calls = []
+
+    def payoff(s, x, y):
+        own = (x, y)[seat]
+        well = (-((own - 0.3017) / 0.006).square().sum(-1)).exp()
+        calls.append(x[..., 0].numel() * y[..., 0].numel())
+        return (3 * (x * y).sum(-1)).sin() + (2 * seat - 1) * 3 * depth * well
+
+    atoms, states = uniform(make_generator(0), 1, 1000, 2), torch.zeros(1, dtype=torch.long)
+    weights, kernel = atoms[..., 0].softmax(1), Kernel(payoff, torch.float64, 2)
+    field = MixtureField(kernel, states, seat, atoms, weights, 0 * weights[:, 0])
+
+    def least():
+        calls.clear()
+        searching = search.Search(field, mg.Box([0, 0], 1), accuracy=1e-6)
+        return searching.cheapest(atoms[:, :4], search.THOROUGH, make_generator(1))[1], sum(calls)
+
+    quick, few = least()
+    monkeypatch.setattr(search, "_COMPRESSED", ())
+    exact, many = least()
+    assert abs(quick[0, 0] - exact[0, 0]) < 1e-6
+    assert few < many / 5

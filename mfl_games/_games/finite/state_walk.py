@@ -25,7 +25,6 @@ _CHECKED_MOVES = 3000  # of random play, that the result must foresee
 _ROUNDING = 1e-9  # of a return
 
 Detail = Callable[[Any, int], Hashable]  # of a state and its moves so far, beyond its name
-Outcome = tuple[int, float, float]  # the next state, its chance, and the reward
 
 
 class MergedStatesError(Exception):

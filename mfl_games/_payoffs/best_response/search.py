@@ -1,6 +1,5 @@
 """Global search for the cheapest action against a field, over a prior's chart of the unit cube."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,10 +10,12 @@ from mfl_games._games.priors import REACH, Prior, Simplex
 from mfl_games._payoffs.best_response import basin_hopping
 from mfl_games._payoffs.best_response.jump_places import jump_places
 from mfl_games._payoffs.best_response.random_walk import walk
+from mfl_games._payoffs.cross_approximation import compressed
 from mfl_games._payoffs.field import Field, MixtureField
 from mfl_games._randomness import normal, sobol, take
 
 GRID_DIM = 2  # up to here the search starts from a grid
+_COMPRESSED = range(200, 4097)  # atoms for which a search in the compressed field pays
 _PACE = 0.02  # of a descent at first, in widths of the action space
 _FASTEST = 0.1  # pace, or it would leap over valleys
 _SLOWER = 0.5  # the usual factor of resilient descent after a turn (Riedmiller and Braun, 1993)
@@ -22,6 +23,7 @@ _FASTER = 1.2  # and its usual one otherwise
 _BESIDE = 1e-12  # of the action space: the least step that double precision keeps with a margin
 _LINES = 8  # the most axes along which jumps are located
 _FULL_DIM = 6  # from which a search takes its whole effort
+_FITTED = 8192  # screened points that give the trend: 40 or more for each of its terms
 _SLIDING = 6  # steps that every screened point descends
 _SKETCH = 4  # atoms of the opponent, which are enough to show a well
 _DONORS = 16  # minima that lend their coordinates
@@ -32,6 +34,8 @@ _COOLING = 0.9  # in each, so that they end at 0.2% of the costs' spread
 _CHAINS = 4  # independent runs of basin hopping
 _APART = 0.01  # the least distance between their starts
 _ACCEPTANCE = 0.3  # of random-walk moves, near the best rate in many dimensions
+
+Minima = tuple[Tensor, Tensor, Tensor]
 
 
 @dataclass(frozen=True)
@@ -75,21 +79,26 @@ class Search:
     field: Field
     prior: Prior
     reach: float = REACH  # of an unbounded prior, in standard deviations
+    accuracy: float = 0.0  # of a compressed field, if more than rounding is allowed
 
-    def cheapest(
-        self, known: Tensor, effort: Effort, generator: Generator
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Local minima ``[states, k, d]`` and their costs, the best first, and the worst run's.
+    def cheapest(self, known: Tensor, effort: Effort, generator: Generator) -> Minima:
+        """Local minima ``[states, k, d]`` and their costs, the best first, and a doubt.
 
         ``known [states, n, d]`` are actions worth trying, so the result is no worse than they.
-        The runs are independent. Where there is only one, as on a grid, its cost is the best.
+        The doubt is how far the worst of independent runs ended from the best; 0 on a grid.
         """
         if n := option_count(self.prior):
             actions = (
                 torch.arange(n, device=known.device).to(known).expand(len(known), -1)[..., None]
             )
             actions, costs = _lowest(actions, self.field(actions), effort.kept)
-            return actions, costs, costs[:, 0]
+            return actions, costs, 0 * costs[:, 0]
+        field = self.field
+        if isinstance(field, MixtureField) and (count := field.atoms.shape[1]) in _COMPRESSED:
+            probes = self._actions(sobol(generator, len(known), count, self.prior.freedom))
+            probes[:, : min(count // 2, known.shape[1])] = known[:, : count // 2]
+            if not field.jumps and (few := compressed(field, probes, self.accuracy, generator)):
+                return self._via(few, known, effort, generator)
         if isinstance(self.prior, Simplex) and self.prior.freedom > GRID_DIM:
             known = torch.cat([known, self._towards_vertices(known)], 1)
         cube = self.prior.to_cube(known, self.reach).clamp(0, 1)
@@ -107,7 +116,7 @@ class Search:
             cube, costs = torch.cat([cube, ends], 1), torch.cat([costs, reached], 1)
             worst = reached.amax(1)
         cube, costs = _lowest(cube, costs, cube.shape[1])
-        return self._actions(cube), costs, worst
+        return self._actions(cube), costs, worst - costs[:, 0]
 
     def _hopped(
         self, minima: Tensor, costs: Tensor, effort: Effort, generator: Generator
@@ -128,18 +137,19 @@ class Search:
         vertices = torch.eye(self.prior.dim).to(known)
         return torch.cat([best.lerp(vertices, share) for share in _VERTEX_STEPS], 1)
 
-    def via_surrogates(
-        self, surrogates: Iterable[Field], known: Tensor, effort: Effort, generator: Generator
-    ) -> Tensor:
-        """Local minima, the best first, found in cheap likenesses of the field and polished."""
-        found = [replace(self, field=g).cheapest(known, effort, generator)[0] for g in surrogates]
-        cube = self.prior.to_cube(torch.cat(found, 1), self.reach).clamp(0, 1)
-        cube, costs = _lowest(cube, self.cost(cube), effort.kept)
+    def _via(self, few: Field, known: Tensor, effort: Effort, generator: Generator) -> Minima:
+        """Search a compressed field, and a sketch for wells between its probes; then polish."""
+        (found, _, doubt), (wells, _, _) = (
+            replace(self, field=likeness).cheapest(known, effort, generator)
+            for likeness in (few, self.field.sketch(generator))
+        )
+        cube = self.prior.to_cube(torch.cat([found, wells], 1), self.reach).clamp(0, 1)
+        cube, costs = _lowest(cube, self.cost(cube), cube.shape[1])
         if effort is not COARSE:
-            cube[:, :2], costs[:, :2], _ = self.descend(
-                cube[:, :2], torch.full_like(cube[:, :2], _PACE / 4), _POLISHING
-            )
-        return self._actions(_lowest(cube, costs, effort.kept)[0])
+            pace = torch.full_like(cube[:, :2], _PACE / 4)
+            cube[:, :2], costs[:, :2], _ = self.descend(cube[:, :2], pace, _POLISHING)
+        cube, costs = _lowest(cube, costs, cube.shape[1])
+        return self._actions(cube), costs, doubt
 
     def nearby(self, known: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
         """The same from one short descent, which starts at each known action and a few others.
@@ -321,11 +331,12 @@ def _lowest(cube: Tensor, scores: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def _off_trend(cube: Tensor, costs: Tensor) -> Tensor:
     """What is left of the costs after a low-order polynomial fit."""
-    centred = 2 * cube - 1
-    terms = [torch.ones_like(cube[..., :1]), centred, centred**2]
+    centred = (2 * cube - 1).mT.contiguous()
+    terms = [torch.ones_like(centred[:, :1]), centred, centred**2]
     if cube.shape[2] <= 16:
-        first, second = torch.triu_indices(cube.shape[2], cube.shape[2], 1, device=cube.device)
-        terms += [centred[..., first] * centred[..., second], centred**3, centred**4]
-    design = torch.cat(terms, -1)
-    fit = torch.linalg.pinv(design.mT @ design, hermitian=True) @ (design.mT @ costs[..., None])
-    return costs - (design @ fit)[..., 0]
+        terms += [centred[:, :axis] * centred[:, axis, None] for axis in range(cube.shape[2])]
+        terms += [centred**3, terms[2] ** 2]
+    design = torch.cat(terms, 1)
+    part, fitted = design[..., :_FITTED], costs[:, None, :_FITTED]
+    fit = fitted @ part.mT @ torch.linalg.pinv(part @ part.mT, hermitian=True)
+    return costs - (fit @ design)[:, 0]

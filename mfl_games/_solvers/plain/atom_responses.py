@@ -35,13 +35,12 @@ def plain_bounds(payoff: Payoff, last: Iterate, generator: Generator) -> StageBo
     The best run is taken to fall short of that by as much as the worst falls short of the best.
     """
     searches, known, paid = _searches(payoff, last)
-    responses, costs, worst = zip(
+    responses, costs, doubts = zip(
         *(s.cheapest(own, THOROUGH, generator) for s, own in zip(searches, known, strict=True)),
         strict=True,
     )
-    most = (paid - torch.stack([each[:, 0] for each in costs], 1)).clamp(min=0)
-    least = (paid - torch.stack(worst, 1)).clamp(min=0)
-    gains = most + (most - least)
+    gains = (paid - torch.stack([each[:, 0] for each in costs], 1)).clamp(min=0)
+    gains = gains + gains.minimum(torch.stack(doubts, 1))
     if payoff.jumps and max(prior.freedom for prior in payoff.priors) > 1:
         gains = _UNFOUND * gains
     return StageBounds(paid[:, 0], gains.flip(1), torch.zeros_like(paid[:, 0]), None, responses)
