@@ -20,7 +20,7 @@ from mfl_games._solvers.stage_solver import Goal, Shape, Solver, StageSolver
 EXPONENT = 3.0  # the paper's r; a higher one forgets the first iterates sooner
 MAX_PARTICLES = 2**18  # which take about a gigabyte for each state
 _MAX_ATOMS = 2**14  # whose matrix takes 3 GB to fill
-_MOST_COOLING = 1000  # of a lone state by default: enough for the usual tol in 16 dimensions
+_MOST_COOLING = 150  # of a lone state by default, past which a stage takes tens of seconds
 _MAX_HISTORY = 200  # steps of Algorithm 1 on a Functional, whose cost grows as their square
 
 
@@ -82,7 +82,7 @@ class Auto(_ParticleSolver):
         cooled = Cooled.suited(rule, Sampler(), atoms // Cooled.growth, shape)
         if self.particles is None:  # the states share the effort that one alone would get
             atoms = max(2 * FEWEST, int(MOST / shape.states**0.5))
-            cooled = replace(cooled, most_cooling=_MOST_COOLING / shape.states**1.5)
+            cooled = replace(cooled, most_cooling=_MOST_COOLING / shape.states)
         return DoubleOracle(ManyAtoms(atoms), cooled)
 
     def unheeded(self, shape: Shape, goal: Goal) -> list[str]:

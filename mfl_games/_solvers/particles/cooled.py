@@ -90,15 +90,14 @@ class Cooled(WeightedParticles):
         rest = max(gap - inside, inside / _MOST_COOLING**2) or goal.tol
         falling = rest < _FALLING * last.memory.unresolved
         factor = max((inside / rest) ** 0.5, _MOST_COOLING / 2 * falling)
-        # A stage takes about the cube of the particles, over the temperature.
-        room = self.most_cooling * (self.count / last.size) ** 3
+        # A stage takes about the square of the particles, over the temperature.
+        room = self.most_cooling * (self.count / last.size) ** 2
         room *= last.temperature / (DEFAULT_SHARE * goal.spread)
-        if room < _LEAST_COOLING:
-            return None
-        if factor >= _LEAST_COOLING:
+        if min(factor, room) >= _LEAST_COOLING:
             needed = max(gap / (_AIM * goal.tol), _LEAST_COOLING)
             return _cooler(last, min(factor, needed, room), rest)
-        if last.size < 2 * self.count:
+        # More particles may overdraw the room once, which at its end is 1.
+        if last.size < 2 * self.count and not falling and room > 1 / _LEAST_COOLING:
             return asking_for_more(_cooler(last, 1.0, 0.0), torch.ones_like(last.settled))
         return None
 
