@@ -3,13 +3,14 @@
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._payoffs.best_response.search import THOROUGH, Effort, Search
+from mfl_games._payoffs.best_response.search import GRID_DIM, THOROUGH, Effort, Search
 from mfl_games._payoffs.payoff import Pair, Payoff, signed
 from mfl_games._solvers.stage_solver import Iterate, StageBounds
 
 # Among the many small steps of a payoff with jumps, a search in several dimensions finds about
 # nine tenths of the best response's gain; scripts/factors.py.
 _UNFOUND = 1.1
+_UNFOUND_OFF_GRID = 1.03  # against a density, two searches end in wells that differ by 1% or less
 
 
 def respond(
@@ -41,8 +42,8 @@ def plain_bounds(payoff: Payoff, last: Iterate, generator: Generator) -> StageBo
     )
     gains = (paid - torch.stack([each[:, 0] for each in costs], 1)).clamp(min=0)
     gains = gains + gains.minimum(torch.stack(doubts, 1))
-    if payoff.jumps and max(prior.freedom for prior in payoff.priors) > 1:
-        gains = _UNFOUND * gains
+    if max(prior.freedom for prior in payoff.priors) > (1 if payoff.jumps else GRID_DIM):
+        gains = (_UNFOUND if payoff.jumps else _UNFOUND_OFF_GRID) * gains
     return StageBounds(paid[:, 0], gains.flip(1), torch.zeros_like(paid[:, 0]), None, responses)
 
 
