@@ -5,6 +5,7 @@ import contextvars
 import math
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from mfl_games._errors import check_positive
 
@@ -53,6 +54,17 @@ def part_way(deadline: float, share: float) -> float:
 
 def share_spent(began: float, deadline: float) -> float:
     return (time.time() - began) / max(deadline - began, 1e-9)
+
+
+def finished_by(steps: Iterator[Any], deadline: float) -> Any:
+    """What a generator of short steps returns, or None if the deadline comes first."""
+    try:
+        next(steps)
+        while not is_past(deadline):
+            next(steps)
+    except StopIteration as end:
+        return end.value
+    return None
 
 
 def schedule(steps: float, deadline: float = math.inf) -> Iterator[float]:

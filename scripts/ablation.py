@@ -67,9 +67,7 @@ DEPARTURES = {
     "Hamiltonian Monte Carlo": {"_solvers.particles.cloud._LEAPS": 1},
     "cross approximation": {"_payoffs.bilinear.BilinearPayoff.table": dense},
     "a coreset of the opponent": {"_payoffs.coreset._MOST_UNKNOWNS": 0},
-    "Newton's method for V": {
-        "_solve.markov.newton.Newton.step": lambda self, residual, *_: residual
-    },
+    "Newton's method for V": {"_games.newton.Newton.step": lambda self, residual, *_: residual},
 }
 
 

@@ -114,9 +114,9 @@ FACTORS = [
     ),
     ("_solvers.particles.cloud._DEPENDENT", 1, "the noise of log Z, 4,096 modes", log_z(12), 100),
     ("_learning.regression.uncertainty._OVERCONFIDENT", 1, "`gap` of noisy logs", log, 20),
-    ("_solve.continuous.measurement.WEAKNESS", 1, "`gap` of bent Riccati games", networks, 6),
+    ("_control.judge.WEAKNESS", 1, "`gap` of bent Riccati games", networks, 6),
     (
-        "_solve.continuous.from_log._PARAMETERS",
+        "_control.data.data_sources._PARAMETERS",
         0,
         "`error` of noisy logs, vector states",
         vector_log,

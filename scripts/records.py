@@ -68,7 +68,10 @@ def column(trials, key):
 
 def source_digest(experiment):
     """Of the package, but for the folders that the experiment cannot run."""
-    unused = ("_cli", *(() if experiment.vector_states else ("_control", "_solve/continuous")))
+    unused = (
+        "_cli",
+        *(() if experiment.vector_states else ("_control", "_solve/continuous_problem.py")),
+    )
     digest = hashlib.sha256()
     for path in sorted(p.relative_to(ROOT).as_posix() for p in ROOT.glob("mfl_games/**/*.py")):
         if not path.startswith(tuple(f"mfl_games/{folder}/" for folder in unused)):

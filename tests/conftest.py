@@ -1,5 +1,7 @@
+import contextlib
 import os
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -47,7 +49,25 @@ def mixed():
 def rough(hasty):
     """A game in four dimensions, and barely trained networks at temperature 0 and above."""
     game = games.planted(4, actions=2)[0]
-    return game, [hasty(game, temperature=t, q=mg.NeuralQ(steps=24)) for t in (0, 0.1)]
+    with _brief_attacks():
+        return game, [hasty(game, temperature=t, q=mg.NeuralQ(steps=24)) for t in (0, 0.1)]
+
+
+@contextlib.contextmanager
+def _brief_attacks():
+    brief = {"_WARM_ROUNDS": (3,), "_ROUNDS": (3,), "_CHOOSING": 4}
+    with (
+        mock.patch.multiple("mfl_games._control.attack", **brief),
+        mock.patch("mfl_games._control.play._TAIL", 0.85),
+    ):
+        yield
+
+
+@pytest.fixture
+def brief_attacks():
+    """For tests with continuous states that read no gap."""
+    with _brief_attacks():
+        yield
 
 
 @pytest.fixture(scope="session")

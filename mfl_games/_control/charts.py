@@ -5,7 +5,7 @@ coordinates are latent: the prior is a standard normal in them.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -22,14 +22,16 @@ class Chart:
     high: Tensor
 
     @classmethod
-    def of(cls, prior: Prior, plain: bool, reach: float = REACH) -> Self:
+    def of(cls, prior: Prior, plain: bool, reach: float = REACH, device: Any = "cpu") -> Self:
         """``reach`` is how many standard deviations of an unbounded prior the cube covers."""
         if prior.finite:
-            actions = torch.arange(prior.describe()["n"], dtype=torch.float64, device="cpu")
+            actions = torch.arange(prior.describe()["n"], dtype=torch.float64, device=device)
             return cls("finite", actions, actions)
         kind = "simplex" if isinstance(prior, Simplex) else "box"
         edges = prior.bounds(reach if plain else 1.0)
-        low, high = (torch.tensor(edge[: None if plain else prior.freedom]) for edge in edges)
+        low, high = (
+            torch.tensor(edge[: None if plain else prior.freedom], device=device) for edge in edges
+        )
         if plain:
             return cls(kind, low, high)
         if not prior.bounded:

@@ -7,21 +7,24 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from mfl_games._control.charts import Chart
+from mfl_games._control.data.transition_model import FittedNetwork, TransitionModel
 from mfl_games._control.grid.lattice import GridPolicy, GridValue, Lattice
+from mfl_games._control.mixture import Constant
 from mfl_games._control.networks.encoding import Encoding
 from mfl_games._control.networks.particle_network import ParticleNetwork
 from mfl_games._control.networks.value_network import ValueNetwork
-from mfl_games._control.vector_model import Constant
 
 # Files of format 3 hold these names, and those of the classes' fields.
 _KINDS: dict[str, type] = {
     "chart": Chart,
     "constant": Constant,
     "encoding": Encoding,
+    "fitted network": FittedNetwork,
     "grid policy": GridPolicy,
     "grid value": GridValue,
     "lattice": Lattice,
     "particle network": ParticleNetwork,
+    "transition model": TransitionModel,
     "value network": ValueNetwork,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
@@ -54,7 +57,8 @@ def unpack(outline: Any, tensors: Mapping[str, Tensor]) -> Any:
     return _KINDS[outline["kind"]](**fields)
 
 
-def snapshot(part: Packable) -> Packable:
+def snapshot(part: Packable, device: Any = None) -> Packable:
     """A copy that further training leaves as it is."""
     tensors: dict[str, Tensor] = {}
-    return unpack(pack(part, "", tensors), tensors)
+    outline = pack(part, "", tensors)
+    return unpack(outline, {name: tensor.to(device) for name, tensor in tensors.items()})

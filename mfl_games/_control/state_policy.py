@@ -11,6 +11,7 @@ from torch import Tensor
 from mfl_games._arrays import Array, frozen
 from mfl_games._control.networks.particle_network import ParticleNetwork
 from mfl_games._control.packing import pack, unpack
+from mfl_games._control.stage import Lookahead
 from mfl_games._errors import check_count, warn_if_deterministic
 from mfl_games._policies.particle_policy import OwnPolicy
 from mfl_games._randomness import make_generator, pick, take
@@ -80,22 +81,44 @@ class StatePolicy(OwnPolicy):
         rows = self.states.checked(states)
         return self._picked(rows, np.tile((np.arange(count) + 0.5) / count, (len(rows), 1)))
 
+    @torch.no_grad()
+    def atoms(self, states: ArrayLike) -> tuple[Any, Array]:
+        """The actions ``[n, k, d]`` and their probabilities ``[n, k]``, as they are played.
+
+        Above temperature 0, those are k points that stand for the density.
+        """
+        actions, probabilities = self.strategy.atoms(self.states.checked(states))
+        shown = _checked(actions)
+        probabilities = probabilities.double() / probabilities.double().sum(1, keepdim=True)
+        return shown.astype(
+            np.int64
+        ) + self.start if self.finite else shown.copy(), probabilities.numpy()
+
     def to_torch(self) -> torch.nn.Module:
         """The policy as a module that ``torch.export`` accepts.
 
         It maps float32 states ``[n, ds]`` to actions ``[n, k, d]`` and their probabilities
-        ``[n, k]``. Above temperature 0, those are k points that stand for the density.
+        ``[n, k]``. Of a policy that solves its stage game again, it is the network alone.
         """
         with torch.inference_mode(False):
-            return PolicyModule(self.strategy, self.start)
+            return PolicyModule(self._network, self.start)
+
+    @property
+    def _network(self) -> Any:
+        return self.strategy.proposer if isinstance(self.strategy, Lookahead) else self.strategy
 
     @torch.no_grad()
     def _drawn(self, states: Tensor, count: int, rng: np.random.Generator) -> Array:
-        strategy = self.strategy
-        if not (isinstance(strategy, ParticleNetwork) and strategy.chart.latent):
+        strategy, network = self.strategy, self._network
+        if not (isinstance(network, ParticleNetwork) and network.chart.latent):
             return self._picked(states, rng.random((len(states), count)))
         generator = make_generator(int(rng.integers(2**62)))
-        actions = strategy.act(states.repeat_interleave(count, 0), generator)[0]
+        rows = states.repeat_interleave(count, 0)
+        actions = (
+            network.sampled(rows, generator)
+            if network is strategy
+            else strategy.mixture(rows, generator).draw(generator)
+        )
         return _checked(actions.unflatten(0, (len(states), count)))
 
     @torch.no_grad()

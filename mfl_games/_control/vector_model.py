@@ -1,107 +1,102 @@
 """What dynamic programming asks of a game with continuous states, known or learned."""
 
 import abc
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import cloudpickle
 import torch
 from torch import Generator, Tensor
 
+from mfl_games._games.continuous_game import LONGEST, ContinuousGame
+from mfl_games._games.discrete import option_count
 from mfl_games._games.priors import Prior
-from mfl_games._randomness import uniform
+from mfl_games._randomness import make_generator, normal, sobol
 
 Value = Callable[[Tensor], Tensor]
 
-
-class Strategy(Protocol):
-    def act(self, states: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """Actions ``[n, d]`` for ``states [n, ds]``, and their log density over the prior's."""
-
-
-@dataclass(frozen=True)
-class Constant:
-    """Each state of a batch has an action of its own, which it keeps."""
-
-    actions: Tensor  # [n or 1, d]
-
-    def act(self, states: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        return self.actions.expand(len(states), -1), torch.zeros_like(states[:, 0])
-
-    def atoms(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        return self.actions.expand(len(states), -1)[:, None], torch.ones_like(states[:, :1])
-
-
-@dataclass(frozen=True)
-class Trembling:
-    """With probability ``chance``, a policy's action slips some way towards a wild one."""
-
-    policy: Strategy
-    prior: Prior
-    chance: float
-
-    def act(self, states: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        actions, log_ratios = self.policy.act(states, generator)
-        slips = uniform(generator, len(states), 1) < self.chance
-        return explored(self.prior, actions, generator).where(slips, actions), log_ratios
+_NODES = 8, 16  # points that stand for noise of one dimension, and of more
+_PAIRS = 2  # of opposite draws of the noise, where its mean may be random
 
 
 class ModelStep(NamedTuple):
     rewards: Tensor
     following: Tensor  # the next states
-    going: Tensor  # the probability that the game goes on
+    not_done: Tensor  # the probability that the game goes on
 
 
 class VectorModel(abc.ABC):
     priors: tuple[Prior, Prior]
+    noise: Prior | None
     discount: float
+    horizon: float  # the steps that count
     periods: Tensor  # [ds], 0 for an axis that does not wrap
-    differentiable: bool  # autograd gives the whole effect of an action
-    explorable: bool  # it holds at any state that play can reach, so training may roam
+    extremes: tuple[float, float]  # of the reward
+
+    @property
+    def longest(self) -> float:
+        """The most that the discounts of an episode's steps can add up to."""
+        return self.horizon if self.discount < 1 else LONGEST
 
     @abc.abstractmethod
     def starts(self, generator: Generator, count: int) -> Tensor:
         """States at which the answer must be good."""
 
     @abc.abstractmethod
-    def noise(self, generator: Generator, *shape: int) -> Tensor: ...
-
-    @abc.abstractmethod
     def step(self, s: Tensor, x: Tensor, y: Tensor, w: Tensor) -> ModelStep:
         """The leading axes broadcast."""
 
-    def q(
-        self, value: Value, discount: float, s: Tensor, x: Tensor, y: Tensor, w: Tensor
-    ) -> Tensor:
-        """``r + discount * V(s')``."""
-        rewards, following, going = self.step(s, x, y, w)
-        return rewards + discount * going * value(following)
+    def sampled_step(self, s: Tensor, x: Tensor, y: Tensor, generator: Generator) -> ModelStep:
+        return self.step(s, x, y, self.noise_draws(s, generator)[:, 0])
 
-    def follow(self, value: Value, discount: float, rate: float, generator: Generator) -> None:  # noqa: B027
-        """A step of training for whatever in the model depends on V."""
+    def noise_draws(self, states: Tensor, generator: Generator | None) -> Tensor:
+        """Equally likely values ``[n, j, dw]``; without a ``generator``, always the same."""
+        if generator is None or self.noise is None:
+            return noise_nodes(self.noise).to(states).expand(len(states), -1, -1)
+        half = normal(generator, len(states), _PAIRS, self.noise.freedom)
+        return self.noise.decode(torch.cat([half, -half], 1))
 
 
-def no_value(states: Tensor) -> Tensor:
+class KnownModel(VectorModel):
+    def __init__(self, game: ContinuousGame) -> None:
+        self.game, self.priors, self.noise = game, game.priors, game.noise
+        self.discount, self.horizon = game.discount, game.horizon
+        self.periods, self.extremes = game.periods, game.extremes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A policy that holds its game must pickle, though the game is made of lambdas."""
+        return _known, (cloudpickle.dumps(self.game),)
+
+    def starts(self, generator: Generator, count: int) -> Tensor:
+        return self.game.first_states(generator, count)
+
+    def step(self, s: Tensor, x: Tensor, y: Tensor, w: Tensor) -> ModelStep:
+        rewards, following, ended = self.game.step(s, x, y, w)
+        return ModelStep(rewards, following, (~ended).double())
+
+
+def zero_value(states: Tensor) -> Tensor:
     return torch.zeros_like(states[..., 0])
 
 
-def entropy_terms(temperature: Sequence[float], log_ratios: Sequence[Tensor]) -> Tensor:
-    """What the KL terms add to the maximizer's reward."""
-    return temperature[0] * log_ratios[0] - temperature[1] * log_ratios[1]
+def _known(game: bytes) -> KnownModel:
+    return KnownModel(cloudpickle.loads(game))
 
 
-def wild_actions(prior: Prior, generator: Generator, count: int) -> Tensor:
-    """From anywhere in the action space, its edges too, in random order."""
-    order = torch.randperm(count, generator=generator, device="cpu")
-    return prior.spread_out(generator, 1, count)[0, order]
-
-
-def explored(prior: Prior, actions: Tensor, generator: Generator) -> Tensor:
-    """Some of the way towards a wild action: often a little, and sometimes all of it."""
-    wild, share = (
-        wild_actions(prior, generator, len(actions)),
-        uniform(generator, len(actions), 1) ** 2,
-    )
-    if prior.finite:
-        return torch.where(uniform(generator, len(actions), 1) < share, wild, actions)
-    return actions.lerp(wild, share)
+@functools.lru_cache(maxsize=4)
+@torch.inference_mode(False)
+def noise_nodes(prior: Prior | None) -> Tensor:
+    """Equally likely draws ``[j, dw]``, whose latent mean and covariance are exact."""
+    if prior is None:
+        return torch.zeros(1, 0, dtype=torch.float64, device="cpu")
+    if 0 < (options := option_count(prior)) <= _NODES[1]:
+        return torch.arange(options, dtype=torch.float64, device="cpu")[:, None]
+    count = max(_NODES[prior.freedom > 1] // 2, prior.freedom)
+    half = torch.special.ndtri(sobol(make_generator(0), 1, count, prior.freedom)[0])
+    if prior.freedom == 1:
+        half = torch.special.ndtri((torch.arange(count).to(half)[:, None] + 0.5) / (2 * count))
+    if not prior.bounded:
+        left, _, right = torch.linalg.svd(half, full_matrices=False)
+        half = count**0.5 * left @ right
+    return prior.decode(torch.cat([half, -half]))

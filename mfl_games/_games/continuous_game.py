@@ -1,20 +1,24 @@
 """A two-player zero-sum Markov game whose state is a vector."""
 
+import functools
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._errors import NonFiniteInputError, check_count, check_number, settle
+from mfl_games._errors import NonFiniteInputError, check_count, check_discount, settle
+from mfl_games._games.clock import Clock, with_clock
 from mfl_games._games.model import reward_range
 from mfl_games._games.priors import Box, Prior, check_prior
 from mfl_games._games.user_function import check_function
 from mfl_games._randomness import make_generator
 
 _SAMPLES = 8192  # states and actions that give the reward's range
+LONGEST = 3000  # steps for which an episode is followed
+_EPISODES = 256  # that give the length of play
 _BATCHES = "It gets batches, with the state or action on the last axis: use s[..., 0] or .sum(-1)."
 
 
@@ -72,8 +76,9 @@ class ContinuousGame:
     Args:
         reward: ``(s [..., ds], x [..., dx], y [..., dy]) -> [...]``, on torch tensors.
         dynamics: ``(s, x, y) -> [..., ds]``, the next state; with ``noise``, ``(s, x, y, w)``.
-        states: A prior: where episodes start, and where the answer must be good.
-        discount: In [0, 1).
+        states: A prior: where episodes start, and where the answer must be good. An axis of a
+            ``Box`` may have no width.
+        discount: In [0, 1]. To be solved at 1, a game needs ``terminal`` or ``with_horizon``.
         minimizer: The prior of ``x``.
         maximizer: The prior of ``y``.
         noise: The prior of ``w``, which is drawn anew at each step.
@@ -97,7 +102,7 @@ class ContinuousGame:
 
     def __post_init__(self) -> None:
         for name in ("states", "minimizer", "maximizer", *(["noise"] if self.noise else [])):
-            check_prior(name, getattr(self, name))
+            check_prior(name, getattr(self, name), may_be_flat=name == "states")
         if self.states.finite:
             raise ValueError("states must be continuous. For finitely many, use mg.Game.")
         settle(self, periodic=_periodic_axes(self.periodic, self.states))
@@ -116,11 +121,72 @@ class ContinuousGame:
             settle(self, rules={rule.name: rule for rule in rules})
             if not (live := ~self.is_over(s)).any():
                 raise ValueError("Every state of the prior is terminal, so there is no game.")
-            rewards = self.step(
-                s[live], x[live], y[live], self.draw_noise(generator, int(live.sum()))
-            )[0]
+            s, x, y = s[live], x[live], y[live]
+            if self.moves:  # the last one pays ``final``
+                s[::2, -1] = self.moves - 1
+            rewards = self.step(s, x, y, self.draw_noise(generator, len(s)))[0]
         extremes = reward_extremes(rewards, self.terminal is not None)
-        settle(self, discount=check_fitted_discount(self.discount), extremes=extremes)
+        settle(self, discount=check_discount(self.discount, ends=True), extremes=extremes)
+
+    def with_horizon(
+        self, steps: int, discount: float | None = None, *, final: Callable[..., Any] | None = None
+    ) -> "ContinuousGame":
+        """The game that ends after ``steps`` moves.
+
+        Its state has one more entry, the moves made, which this game's functions do not see.
+
+        Args:
+            steps: The number of moves.
+            discount: By default this game's.
+            final: ``s -> [...]``, which is added to the reward of the last move. It gets the
+                state after that move, unless that is terminal.
+        """
+        if self.moves:
+            raise ValueError("This game has a horizon already. Call with_horizon on the first one.")
+        steps, last = check_count("steps", steps, most=LONGEST), None
+        if final is not None:
+            check_function("final", final, "s")
+            states = self.first_states(make_generator(0), _SAMPLES)
+            last = _RowFunction.tried_out("final", final, (), states)
+        clock = Clock(self.rules, steps, last, self.wrapped)
+        return replace(
+            self,
+            reward=clock.reward,
+            dynamics=clock.dynamics if self.noise is None else clock.noisy_dynamics,
+            states=with_clock(self.states),
+            discount=self.discount if discount is None else discount,
+            terminal=clock,
+        )
+
+    @property
+    def moves(self) -> int:
+        """Those of ``with_horizon``; 0 without it."""
+        return self.terminal.steps if isinstance(self.terminal, Clock) else 0
+
+    @functools.cached_property
+    def horizon(self) -> float:
+        """The steps that count: ``1 / (1 - discount)``, or fewer if the game ends by then.
+
+        At discount 1 without ``with_horizon``, it is the mean length of play at random.
+        """
+        if self.discount < 1:
+            return (1 - (self.discount**self.moves if self.moves else 0)) / (1 - self.discount)
+        return self.moves or self._duration()
+
+    @torch.no_grad()
+    def _duration(self) -> float:
+        generator, steps = make_generator(0), 0
+        s = self.first_states(generator, _EPISODES)
+        for _ in range(LONGEST if self.terminal else 0):
+            x, y = (prior.draw(generator, len(s)) for prior in self.priors)
+            _, following, ended = self.step(s, x, y, self.draw_noise(generator, len(s)))
+            steps, s = steps + len(s), following[~ended]
+            if not len(s):
+                return steps / _EPISODES
+        raise ValueError(
+            f"At discount 1 the game must end, but play at random can last over {LONGEST:,} "
+            "steps. Use game.with_horizon(steps), or a discount below 1."
+        )
 
     @property
     def priors(self) -> tuple[Prior, Prior]:
@@ -128,11 +194,11 @@ class ContinuousGame:
 
     @property
     def scale(self) -> float:
-        """The range of the reward over sampled states and actions, over ``1 - discount``.
+        """The range of the reward over sampled states and actions, times the ``horizon``.
 
         If the game can end, the range includes 0.
         """
-        return reward_range(*self.extremes) / (1 - self.discount)
+        return reward_range(*self.extremes) * self.horizon
 
     @property
     def periods(self) -> Tensor:
@@ -141,15 +207,11 @@ class ContinuousGame:
         return torch.from_numpy((high - low) * np.isin(range(len(low)), self.periodic))
 
     def wrapped(self, s: Tensor) -> Tensor:
-        return _wrapped(s, torch.from_numpy(self.states.bounds()[0]), self.periods)
-
-    def shortest(self, change: Tensor) -> Tensor:
-        """A difference of states, the short way round."""
-        return _wrapped(change, -self.periods / 2, self.periods)
+        return _wrapped(s, s.new_tensor(self.states.bounds()[0]), self.periods.to(s))
 
     def draw_noise(self, generator: Generator, *shape: int) -> Tensor:
         if self.noise is None:
-            return torch.zeros(*shape, 0, dtype=torch.float64, device="cpu")
+            return torch.zeros(*shape, 0, dtype=torch.float64, device=generator.device)
         return self.noise.draw(generator, *shape)
 
     def first_states(self, generator: Generator, count: int) -> Tensor:
@@ -173,6 +235,8 @@ class ContinuousGame:
         rows = [part.expand(*batch, -1).flatten(0, -2) for part in (s, x, y, w)]
         inputs = self._inputs(*rows)
         rewards, following = self.rules["reward"](*inputs[:3]), self.rules["dynamics"](*inputs)
+        if isinstance(self.terminal, Clock):
+            rewards = rewards + self.terminal.paid_on(following)
         for name, result in (("reward", rewards[:, None]), ("dynamics", following)):
             if (bad := ~result.isfinite().all(1)).any():
                 state, first, second = (part[bad][0].tolist() for part in rows[:3])
@@ -209,12 +273,6 @@ def _periodic_axes(given: Any, states: Prior) -> tuple[int, ...]:
         raise ValueError(
             f"periodic is {axes}, but must name state axes from 0 to {states.dim - 1}, each once."
         )
+    if np.equal(*states.bounds())[axes].any():
+        raise ValueError(f"A periodic axis needs a width, its period; got {states!r}.")
     return tuple(sorted(axes))
-
-
-def check_fitted_discount(value: Any) -> float:
-    if not 0 <= (discount := check_number("discount", value)) < 1:
-        raise ValueError(
-            f"With continuous states, discount must lie in [0, 1), got {value!r}. Try 0.9 or 0.99."
-        )
-    return discount

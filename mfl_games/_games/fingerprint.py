@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from mfl_games._games.continuous_game import ContinuousGame
+from mfl_games._games.discrete import Discrete
 from mfl_games._games.functional import Functional
 from mfl_games._games.game import SEATS, Game
-from mfl_games._games.priors import Prior
+from mfl_games._games.priors import Box, Gaussian, Prior, Simplex
 
 _PROBES = 16  # joint actions at which a game is compared; saved files hold the results
 
@@ -28,6 +29,17 @@ def _probes(prior: Prior, seat: int) -> Tensor:
 def outline(states: int, discount: float, priors: tuple[Prior, Prior]) -> dict[str, Any]:
     spaces = {seat: prior.describe() for seat, prior in zip(SEATS, priors, strict=True)}
     return {"states": states, "discount": discount, **spaces}
+
+
+def described_prior(described: dict[str, Any]) -> Prior:
+    match described["kind"]:
+        case "box":
+            return Box(described["low"], described["high"])
+        case "gaussian":
+            return Gaussian(described["dim"], described["mean"], described["std"])
+        case "simplex":
+            return Simplex(described["dim"])
+    return Discrete(described["n"])
 
 
 def vector_outline(dim: int, discount: float, priors: tuple[Prior, Prior]) -> dict[str, Any]:

@@ -149,7 +149,10 @@ class Gaussian(Prior):
 
 @dataclass(frozen=True, init=False)
 class Box(Prior):
-    """The uniform prior on a box, given by two numbers or two sequences."""
+    """The uniform prior on a box, given by two numbers or two sequences.
+
+    Only the starts of a ``ContinuousGame`` may have an axis without width.
+    """
 
     dim: int
     low: tuple[float, ...]
@@ -159,9 +162,9 @@ class Box(Prior):
         longest = max(_vector("low", low).size, _vector("high", high).size)
         dim = check_count("the box's dimension", longest, most=MAX_DIM)
         start, end = _vector("low", low, dim), _vector("high", high, dim)
-        if (start >= end).any():
+        if (start > end).any():
             raise ValueError(
-                f"The box is empty: low must be below high in every coordinate, got "
+                f"The box is empty: low must not be above high in any coordinate, got "
                 f"low={start.tolist()} and high={end.tolist()}."
             )
         settle(self, dim=dim, low=tuple(start.tolist()), high=tuple(end.tolist()))
@@ -222,12 +225,14 @@ class Simplex(Prior):
         return {"kind": "simplex", "dim": self.dim}
 
 
-def check_prior(name: str, prior: Any) -> Prior:
+def check_prior(name: str, prior: Any, may_be_flat: bool = False) -> Prior:
     if not isinstance(prior, Prior):
         raise TypeError(
             f"{name} must be a prior such as mg.Box(-1, 1), mg.Gaussian(2), mg.Simplex(3) or "
             f"mg.Discrete(4), got {prior!r}."
         )
+    if isinstance(prior, Box) and not may_be_flat and np.equal(prior.low, prior.high).any():
+        raise ValueError(f"{name} is {prior}, which has an axis without width. Leave that out.")
     return prior
 
 

@@ -37,6 +37,8 @@ class Report:
         curves: In a ``Simulator``, the two attackers' learning curves; see ``Exploit.curve``.
         improving: Whether each attacker was still improving when its training ended.
         inconclusive: Trained attackers gained nothing beyond the noise, which shows nothing.
+        value_noise: In a ``ContinuousGame``, the standard error of ``value``. ``noise`` is then
+            that of ``exploitability``.
     """
 
     value: Array
@@ -49,6 +51,7 @@ class Report:
     curves: tuple[Array, ...] = ()
     improving: tuple[bool, ...] = (False, False)
     inconclusive: bool = False
+    value_noise: Array | None = None
 
     @property
     def exploitability(self) -> Array:

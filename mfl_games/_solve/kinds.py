@@ -2,16 +2,15 @@
 
 from typing import Any
 
+from mfl_games._control.data.data_sources import LogSource, SimulatorSource
+from mfl_games._control.data.vector_states import has_vector_states
+from mfl_games._control.sources import FormulaSource
 from mfl_games._envs.simulators.simulator import Simulator
 from mfl_games._games.continuous_game import ContinuousGame
 from mfl_games._games.functional import Functional
 from mfl_games._games.game import Game
 from mfl_games._learning.logs.dataset import Dataset
-from mfl_games._learning.vector_states import has_vector_states
-from mfl_games._solve.continuous.continuous_problem import ContinuousProblem
-from mfl_games._solve.continuous.from_formulas import FormulaSource
-from mfl_games._solve.continuous.from_log import LogSource
-from mfl_games._solve.continuous.from_simulator import SimulatorSource
+from mfl_games._solve.continuous_problem import ContinuousProblem
 from mfl_games._solve.markov.with_model import FunctionalProblem, GameProblem
 from mfl_games._solve.markov.without_model import LogProblem, SimulatorProblem
 from mfl_games._solve.problem import Problem

@@ -12,14 +12,16 @@ from numpy.typing import ArrayLike
 
 from mfl_games import _storage
 from mfl_games._arrays import Array, frozen
+from mfl_games._control.equilibria import Equilibria, saved_model
+from mfl_games._control.format_2.saved_q import SavedQ
+from mfl_games._control.vector_model import KnownModel, VectorModel
 from mfl_games._errors import settle
+from mfl_games._games.continuous_game import ContinuousGame
 from mfl_games._games.fingerprint import fingerprint, require_same
 from mfl_games._games.game import SEATS, check_game
 from mfl_games._paths import Path
 from mfl_games._policies.particle_policy import saved_policy
-from mfl_games._solve.continuous.equilibria import Equilibria
 from mfl_games._solve.deferred import Deferred
-from mfl_games._solve.format_2.saved_q import SavedQ
 from mfl_games._solve.progress import Progress
 from mfl_games._solve.temperature import at
 
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 _VECTORS = ("value", "error", "gap")
 _OPTIONAL = ("regression_error", "uncertainty")
 MORE_ROWS = 3  # times as many again halve an error if it falls as their root: a rule of thumb
+NETWORK_ALONE, SOLVED_AGAIN = "network alone", "solved again"  # settings with the figures of each
 _SHOWN = 6  # values in a printed solution
 
 
@@ -144,10 +147,10 @@ class Solution:
 
     def save(self, path: Path) -> None:
         """Write one safetensors file. An existing one is replaced only once this one is whole."""
-        tensors, record, version = self._contents()
+        (tensors, record, version), shown = self._contents(), self._shown_in_a_file()
         self.deferred.to_keep()
-        tensors |= {name: getattr(self, name) for name in _VECTORS}
-        tensors["exploitability"] = self.unmeasured().exploitability
+        tensors |= {name: getattr(shown, name) for name in _VECTORS}
+        tensors["exploitability"] = shown.unmeasured().exploitability
         for name in _OPTIONAL:
             if getattr(self, name) is not None:
                 tensors[name] = getattr(self, name)
@@ -158,10 +161,14 @@ class Solution:
             "estimated": self.estimated,
             "unvisited": self.unvisited,
             "rows_to_halve": self.rows_to_halve,
-            "settings": dict(self.settings),
+            "settings": dict(shown.settings),
             "fingerprint": dict(self.fingerprint),
         }
         _storage.write(path, tensors, record, version)
+
+    def _shown_in_a_file(self) -> "Solution":
+        """The one whose figures a reader gets without the game."""
+        return self
 
     def _contents(self) -> tuple[dict[str, Array], dict[str, Any], int]:
         """What a file holds of the policies, and the format that this needs."""
@@ -189,11 +196,47 @@ class ContinuousSolution(Solution):
         with torch.no_grad():
             return self.equilibria.value(self.equilibria.states.checked(states)).numpy()
 
+    @property
+    def played(self) -> tuple[float, float]:
+        """The pair's mean return from the starts, and its standard error. NaN if it is unknown."""
+        mean, error = self.settings.get("played", (np.nan, np.nan))
+        return float(mean), float(error)
+
+    def acting_in(self, model: VectorModel | None) -> Self:
+        """With a ``model`` it solves its stage games again, and without it is the network alone."""
+        if not isinstance(self.equilibria, Equilibria) or NETWORK_ALONE not in self.settings:
+            return self
+        figures = dict(self.settings[NETWORK_ALONE if model is None else SOLVED_AGAIN])
+        both, count = replace(self.equilibria, stage=None), len(self.states)
+        if model is not None:
+            both = both.solving_again(model, self.temperature, "MFL-ABR" in self.method)
+        return replace(
+            self,
+            gap=np.full(count, figures.pop("gap")),
+            deferred=Deferred(count, np.full(count, figures.pop("exploitability"))),
+            settings={**self.settings, **figures},
+            equilibria=both,
+            minimizer=both.policy(0),
+            maximizer=both.policy(1),
+        )
+
+    def _shown_in_a_file(self) -> Solution:
+        return self.acting_in(None)
+
     def remarks(self) -> list[str]:
         where = f"value and error are estimates at {len(self.states)} held-out states"
         if "evidence" not in self.settings:
             return [f"{where}; evaluate measures the exploitability.", *super().remarks()]
-        return [f"{where}. {self.settings['evidence']}", *super().remarks()]
+        lines = [f"{where}. {self.settings['evidence']}", *super().remarks()]
+        if self.equilibria.stage is not None:
+            gap = self.settings[NETWORK_ALONE]["gap"]
+            lines.append(f"The network alone, as to_torch() gives it, has a gap of {gap:.2g}.")
+        elif SOLVED_AGAIN in self.settings:
+            gap = self.settings[SOLVED_AGAIN]["gap"]
+            lines.append(
+                f"This is the network alone. With mg.load(path, game) the gap is {gap:.2g}."
+            )
+        return lines
 
     def plot(self, path: Path | None = None, *, states: list[int] | None = None) -> "Figure":
         """Draw the value and the policies over the one or two state axes that ``states`` lists."""
@@ -223,7 +266,9 @@ def _policies(tensors: dict[str, Array], record: dict[str, Any]) -> dict[str, An
 def load(path: Path, game: Any = None) -> Solution:
     """Read a saved solution. No code runs and no game is needed.
 
-    If ``game`` is given, a file that was solved for another game is refused.
+    If ``game`` is given, a file that was solved for another game is refused. Policies over
+    continuous states that solve their stage games again need it; without it they are the network
+    alone, with figures of its own.
     """
     tensors, record = _storage.read(path)
     try:
@@ -245,6 +290,9 @@ def load(path: Path, game: Any = None) -> Solution:
             deferred=Deferred(len(tensors["value"]), tensors.get("exploitability")),
             **_policies(tensors, record),
         )
+        if isinstance(solution, ContinuousSolution):
+            model = saved_model(tensors, record["policies"], record["fingerprint"])
+            solution = solution.acting_in(model)
     except (
         LookupError,
         TypeError,
@@ -256,4 +304,6 @@ def load(path: Path, game: Any = None) -> Solution:
         raise _storage.damaged(path, f"{type(error).__name__}: {error}") from error
     if game is not None:
         require_same(solution.fingerprint, fingerprint(check_game(game)), os.fspath(path))
+    if isinstance(game, ContinuousGame) and isinstance(solution, ContinuousSolution):
+        return solution if solution.equilibria.stage else solution.acting_in(KnownModel(game))
     return solution

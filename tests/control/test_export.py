@@ -2,10 +2,15 @@ import numpy as np
 import pytest
 import torch
 
+import mfl_games as mg
+
 
 @pytest.fixture(params=["grid", "plain", "regularized"])
-def solution(request, mixed, rough):
-    return {"grid": mixed[2], "plain": rough[1][0], "regularized": rough[1][1]}[request.param]
+def solution(request, mixed, rough, tmp_path):
+    """As it loads without its game, which is the network alone."""
+    solved = {"grid": mixed[2], "plain": rough[1][0], "regularized": rough[1][1]}[request.param]
+    solved.save(tmp_path / "saved")
+    return mg.load(tmp_path / "saved")
 
 
 def test_the_exported_module_plays_the_same_policy(solution):

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mfl_games as mg
-from mfl_games._control.grid.grid_game import noise_nodes
 from mfl_games._control.grid.lattice import GridValue, Lattice
+from mfl_games._control.vector_model import noise_nodes
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
@@ -14,7 +14,7 @@ from mfl_games._control.grid.lattice import GridValue, Lattice
 def test_interpolation_is_exact_for_linear_functions(dim, side, magnitude, reach):
     unit = torch.tensor([[-1.0] * dim, [1.0] * dim], dtype=torch.float64) * 10**magnitude
     boxes = torch.stack([unit, unit * reach**0.5, unit * reach])
-    lattice = Lattice.covering(boxes, (0.4, 0.3, 0.3), 0 * unit[0], side)
+    lattice = Lattice.covering(boxes, (0.4, 0.3, 0.3), 0 * unit[0], side, {})
     states = torch.from_numpy(np.random.default_rng(side).uniform(*boxes[2].numpy(), (50, dim)))
     slope = torch.arange(1.0, dim + 1).double()
     found = GridValue(lattice, lattice.nodes @ slope)(states)
@@ -23,7 +23,7 @@ def test_interpolation_is_exact_for_linear_functions(dim, side, magnitude, reach
 
 def test_a_periodic_axis_joins_its_ends():
     box = torch.tensor([[0.0], [4.0]], dtype=torch.float64)
-    lattice = Lattice.covering(torch.stack([box, box]), (0.5, 0.5), box[1], 5)
+    lattice = Lattice.covering(torch.stack([box, box]), (0.5, 0.5), box[1], 5, {})
     value = GridValue(lattice, lattice.nodes[:, 0])
     assert value(box.new_tensor([[3.5], [-0.5], [9.0]])).tolist() == pytest.approx([1.5, 1.5, 1])
 

@@ -37,24 +37,21 @@ def test_a_riccati_game_is_solved_and_its_figures_cover_the_truth(riccati, keywo
 
 
 @slow
-@pytest.mark.filterwarnings("ignore::mfl_games.ConvergenceWarning")
 def test_action_boxes_that_are_far_too_wide():
-    """Whether an attacker can throw the state out of the trained region rests on rounding."""
     riccati = Riccati(4, 2, 1, room=15)
     solution = mg.solve(riccati.game(), temperature=0)
     exact, loss = riccati.value(solution.states), riccati.loss(*acting(solution), solution.states)
     miss = abs(solution.value - exact).mean()
-    assert max(loss, miss) < 0.03 * exact.mean()
-    assert loss <= solution.gap.mean()
+    assert max(loss, miss) < 0.02 * exact.mean()
+    assert loss <= solution.gap.mean() <= solution.tol < exact.mean() / 10
     assert miss <= solution.error.mean()
 
 
 @slow
-@pytest.mark.parametrize("solver", [mg.AG(), mg.ABR()])
-def test_particles_that_merged_under_a_short_horizon_mix_in_the_end(solver):
+def test_networks_find_the_mixture_that_only_the_long_run_asks_for():
     game, value = games.mixed_line()
-    solution = mg.solve(game, temperature=0, solver=solver)
-    assert type(solver).__name__ in str(solution)
+    solution = mg.solve(game, temperature=0, solver=mg.AG())
+    assert "networks" in solution.method
     assert np.quantile(abs(solution.value - value(solution.states)), 0.95) < 1e-3 * game.scale
     for state in (-1.5, 0.0, 1.0):
         high = (solution.maximizer.sample([state], 4000) > 0.9).mean()
@@ -154,6 +151,6 @@ def test_a_pole_is_balanced_though_every_step_pays_a_large_constant():
 
 
 def test_networks_that_overflow_are_named(hasty, monkeypatch):
-    monkeypatch.setattr("mfl_games._control.networks.actor_critic._RATE", float("inf"))
+    monkeypatch.setattr("mfl_games._control.networks.learner._POLICY_RATE", float("inf"))
     with pytest.raises(mg.NumericalError, match="policies diverge"):
         hasty(games.planted(4)[0], q=mg.NeuralQ(steps=24))

@@ -1,17 +1,18 @@
 import math
 
-import numpy as np
 import pytest
 import scipy.stats
 import torch
 
 import mfl_games as mg
+from mfl_games._arrays import standard_error
+from mfl_games._clock import finished_by
 from mfl_games._control.charts import Chart
-from mfl_games._control.known_model import KnownModel
-from mfl_games._control.model_episodes import play
-from mfl_games._control.networks.pair_table import Side, tabulate
-from mfl_games._control.networks.particle_network import Kernels
-from mfl_games._control.vector_model import Constant
+from mfl_games._control.mixture import Constant, Mixture
+from mfl_games._control.play import ModelEpisodes, pairing, play
+from mfl_games._control.proposals import Kernels
+from mfl_games._control.q_function import QFunction
+from mfl_games._control.vector_model import KnownModel
 from mfl_games._randomness import make_generator, normal
 
 BOX = mg.Box(-1, 1)
@@ -36,36 +37,21 @@ def test_the_density_of_sheared_kernels_is_a_normal_mixtures():
     assert found.exp().numpy() == pytest.approx(density / scipy.stats.norm.pdf(points[0]).prod(1))
 
 
-def test_differences_give_the_slopes_that_autograd_does():
-    chart, generator = Chart.of(mg.Box(-2, 2), plain=True), make_generator(2)
-    sides = [Side(p, chart, 0.1 + 0 * p) for p in normal(generator, 2, 5, 3, 1).clamp(-0.8, 0.8)]
-    tables = [
-        tabulate(lambda x, y: (x**2 + 3 * x * y - y**2)[..., 0], sides, exact, generator)
-        for exact in (True, False)
-    ]
-    for first, second in zip(tables[0].slopes, tables[1].slopes, strict=True):
-        assert first.numpy() == pytest.approx(second.numpy())
+def test_a_thinned_mixture_is_the_same_on_average():
+    weights = torch.tensor([0.5, 0.25, 0.15, 0.1], dtype=torch.float64).expand(20_000, -1)
+    thinned = Mixture(weights[..., None], weights).thinned(2, make_generator(0)).weights
+    assert (thinned > 0).sum(1).max() == 2
+    assert thinned.mean(0).numpy() == pytest.approx(weights[0].numpy(), abs=4 * 0.25 / 20_000**0.5)
 
 
-@pytest.mark.parametrize(
-    ("dynamics", "differentiable"),
-    [
-        (lambda s, x, y: (s + x * y).clamp(-1, 1), True),
-        (lambda s, x, y: s + x.sign(), False),
-        (lambda s, x, y: s + x + y.detach(), False),
-        (lambda s, x, y: np.sinc(np.asarray(s + x)), False),
-    ],
-)
-def test_a_gradient_is_trusted_only_if_it_is_the_whole_effect(dynamics, differentiable):
-    game = mg.ContinuousGame(lambda s, x, y: s[..., 0], dynamics, BOX, 0.5, BOX, BOX)
-    assert KnownModel(game).differentiable == differentiable
-
-
-@pytest.mark.parametrize("halvings", [0, 3])
-def test_a_wrong_value_does_not_bias_halved_episodes(halvings):
+@pytest.mark.parametrize("slope", [-3, 0, 10])
+def test_a_wrong_value_does_not_bias_a_return(slope):
+    """Each step pays s, which stays as it is. The slope of the true V is 10."""
     game = mg.ContinuousGame(lambda s, x, y: s[..., 0], lambda s, x, y: s, BOX, 0.9, BOX, BOX)
-    starts, still = torch.full((16, 1), 0.5).double(), Constant(torch.zeros(1, 1).double())
-    played = play(
-        KnownModel(game), [still] * 2, (0, 0), lambda s: -s[:, 0], starts, 0, math.inf, halvings
-    )
-    assert played.returns.mean().item() == pytest.approx(5, abs=0.01)
+    model, still = KnownModel(game), Constant(torch.zeros(1, 1).double())
+    episodes = ModelEpisodes(model, torch.full((4000, 1), 0.5).double())
+    q = QFunction(model, lambda s: slope * s[..., 0])
+    steps = play(episodes, q, pairing(still, still), (0, 0), make_generator(0))
+    played = finished_by(steps, math.inf).played
+    assert abs(played.mean() - 5) <= 4 * standard_error(played) + 1e-9
+    assert (played.std() < 1e-9) == (slope == 10)

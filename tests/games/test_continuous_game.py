@@ -24,7 +24,8 @@ def test_numpy_and_torch_give_the_same_game():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"discount": 1}, "discount must lie"),
+        ({"discount": 1.5}, "discount must lie"),
+        ({"minimizer": mg.Box([0, 0], [0, 1])}, "without width"),
         ({"states": mg.Discrete(3)}, "use mg.Game"),
         ({"reward": lambda s, x, y: s * x}, "returned shape"),
         ({"reward": lambda s, x, y: (s * x).sum()}, "different batches"),

@@ -103,7 +103,8 @@ def test_max_seconds_limits_the_calls_of_a_slow_policy(monkeypatch):
     )
     report = mg.evaluate(game, slow, slow, max_seconds=20)
     assert now[0] < 22
-    assert report.exploitability[0] == pytest.approx(4, abs=0.01)
+    assert report.exploitability[0] == pytest.approx(4, abs=4 * report.noise[0] + 0.01)
+    assert report.noise[0] < 0.1
 
 
 @pytest.mark.slow

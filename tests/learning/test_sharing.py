@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from pettingzoo import ParallelEnv
 
 import mfl_games as mg
-from mfl_games._learning.env_copies import EnvCopies
+from mfl_games._control.data.env_copies import EnvCopies
 from mfl_games._randomness import make_generator
 from tests.toys import Toy
 
@@ -92,8 +92,8 @@ def test_threads_do_not_step_one_environment_at_once(home):
 
 def gathered(env):
     priors, generator = (mg.Discrete(2), mg.Discrete(2)), make_generator(0)
-    copies = EnvCopies(mg.Simulator(env, 0.5), False, priors, generator, np.inf)
-    return len(copies), copies.gather((None, None), 200, generator, np.inf)
+    copies = EnvCopies(mg.Simulator(env, 0.5), False, priors, generator)
+    return len(copies), copies.gather(None, 200, generator)
 
 
 @given(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 _KNEE = 3.0  # spreads from the middle, beyond which an input grows like a square root
 _RADIUS = 2.0  # of an angle's circle, so that it spans about as much as a linear axis
+_OUTLIER = 4.0  # spreads from the middle: a state that has run away sets no scale
 _LEAST_SPREAD = 1 / 16  # of an axis's extent, so that a rare outlier is no huge input
 
 
@@ -27,6 +28,7 @@ class Encoding:
     @classmethod
     def of(cls, states: Tensor, periods: Tensor) -> Self:
         """``periods [ds]`` is 0 for an axis that does not wrap."""
+        periods = periods.to(states)
         linear, periodic = (periods == 0).nonzero()[:, 0], periods.nonzero()[:, 0]
         middle, spread = _moments(states[:, linear])
         knee, radius = states.new_tensor([[_KNEE], [_RADIUS]]).float()
@@ -53,9 +55,15 @@ class Encoding:
         angles = (states[..., self.periodic] * self.frequency).float()
         return torch.cat([inputs, self.radius * angles.cos(), self.radius * angles.sin()], -1)
 
-    def approach(self, states: Tensor, share: float) -> None:
-        """Move the middle and the spread towards those of ``states``."""
-        middle, spread = _moments(states[:, self.linear])
+    def approach(self, states: Tensor, starts: Tensor, share: float) -> None:
+        """Move the middle and the spread towards those of ``states``, but cover the ``starts``."""
+        reach = _OUTLIER * self.spread
+        middle, spread = _moments(
+            states[:, self.linear].clamp(self.middle - reach, self.middle + reach)
+        )
+        spread = spread.maximum(
+            (starts[:, self.linear] - middle).square().mean(0).sqrt() * (spread > 0)
+        )
         self.middle = self.middle.lerp(middle, share)
         self.spread = self.spread * (spread.where(spread > 0, self.spread) / self.spread) ** share
 

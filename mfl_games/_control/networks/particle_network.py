@@ -1,7 +1,8 @@
 """A policy as a network from a state to weighted particles, each with a Gaussian kernel."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -9,52 +10,20 @@ from torch import Generator, Tensor
 from torch.nn.functional import silu
 
 from mfl_games._control.charts import Chart
+from mfl_games._control.mixture import Mixture
 from mfl_games._control.networks.encoding import Encoding, first_activation
+from mfl_games._control.proposals import Kernels, Proposals
 from mfl_games._mlp import linear, new_layers
-from mfl_games._randomness import normal, pick, sobol, take, uniform
+from mfl_games._randomness import make_generator, normal, pick, sobol, uniform
 
 _FIRST_GAIN = 0.02  # of the last layer, so that all states start with the same particles
-_FIRST_WIDTH = 0.5  # of a kernel
+FIRST_WIDTH = math.log(0.5)  # of a kernel
 _LOG_GAIN = 3.0  # log weights and widths have several nats to go, where a centre has one
-_FIRST_REACH = 0.6  # the particles start within this distance of the middle, on each axis
-_OUTWARD = 0.3  # the power that pushes a restarted particle to the faces, where atoms often are
+_LATENT_REACH = 1.5  # of the anchors in a latent chart, in standard deviations
 _MOST_SHEARED = 16  # dimensions up to which kernels are correlated; that takes d^2 / 2 outputs
 _LOG_WIDTHS = -12.0, 1.5  # narrower is lost in float32, and wider than the prior serves nothing
 _STAND_INS = 16  # points that stand for a kernel, where a density is handed over as points
-_LEAST_WEIGHT = 2e-3  # over the heaviest: at temperature 0, lighter particles are not played
-
-
-@dataclass(frozen=True)
-class Kernels:
-    """A mixture in each state: component k is ``centre + shear @ (width * noise)``."""
-
-    centres: Tensor  # [n, k, d]
-    log_widths: Tensor  # [n, k, d]
-    log_weights: Tensor  # [n, k]
-    shear: Tensor | None  # [n, d, d], with a unit diagonal and nothing above it
-
-    def points(self, noise: Tensor) -> Tensor:
-        offsets = self.log_widths.exp() * noise
-        return self.centres + (offsets if self.shear is None else offsets @ self.shear.mT)
-
-    def log_ratio(self, points: Tensor) -> Tensor:
-        """The log density at ``points [n, j, d]``, over that of the standard normal."""
-        offsets = points[:, :, None] - self.centres[:, None]
-        if self.shear is not None:
-            rows = offsets.flatten(1, 2)
-            offsets = torch.linalg.solve_triangular(
-                self.shear.mT, rows, upper=True, left=False, unitriangular=True
-            ).reshape(offsets.shape)
-        scores = offsets * (-self.log_widths[:, None]).exp()
-        peaks = self.log_weights - self.log_widths.sum(-1)
-        log_density = (peaks[:, None] - scores.square().sum(-1) / 2).logsumexp(-1)
-        return log_density + points.square().sum(-1) / 2
-
-    def detached(self) -> "Kernels":
-        parts = self.centres, self.log_widths, self.log_weights
-        centres, log_widths, log_weights = (part.detach() for part in parts)
-        shear = None if self.shear is None else self.shear.detach()
-        return Kernels(centres, log_widths, log_weights, shear)
+_LEAST_WEIGHT = 0.02  # over the heaviest: at temperature 0, lighter particles are not played
 
 
 @dataclass
@@ -64,7 +33,7 @@ class ParticleNetwork:
     encoding: Encoding
     chart: Chart
     layers: list[Tensor]
-    zoom: Tensor  # [d], the unit of the centres; it shrinks if play needs little of an axis
+    zoom: Tensor  # [d], the unit of the centres
     gain: Tensor  # [1], the unit of the log widths and log weights
     sheared: Tensor  # [outputs, d * d], which entry of the shear each of its outputs is
     log_width_range: Tensor
@@ -105,8 +74,8 @@ class ParticleNetwork:
             least,
         )
         if dim:
-            network._own[-1, :, :dim] = _FIRST_REACH * _opposite_pairs(count, dim, generator)
-            network._own[-1, :, dim:-1] = math.log(_FIRST_WIDTH) / _LOG_GAIN
+            network.outputs[-1, :, :dim] = network.anchors
+            network.outputs[-1, :, dim:-1] = FIRST_WIDTH / _LOG_GAIN
         return network
 
     @property
@@ -114,28 +83,23 @@ class ParticleNetwork:
         return (self.layers[-1].shape[1] - len(self.sheared)) // (2 * self.chart.dim + 1)
 
     @property
-    def _own(self) -> Tensor:
+    def anchors(self) -> Tensor:
+        """``[k, d]``, where the particles begin, and return to while they are not played."""
+        anchors = _anchors(self.count, self.chart.dim).to(self.zoom.device)
+        return _LATENT_REACH * anchors if self.chart.latent else anchors
+
+    @property
+    def outputs(self) -> Tensor:
         """A view of the last layer, ``[inputs + 1, particles, centre + log width + logit]``."""
         columns = self.count * (2 * self.chart.dim + 1)
         return self.layers[-1].detach()[:, :columns].unflatten(1, (self.count, -1))
 
-    def scatter(self, generator: Generator, part: Tensor | float = 1.0) -> None:
-        """Start the particles afresh: equally heavy, far apart in ``part``, alike in all states."""
-        dim, own = self.chart.dim, self._own
-        places = _opposite_pairs(self.count, dim, generator)
-        own *= _FIRST_GAIN
-        own[-1, :, :dim] = part * places.sign() * places.abs() ** _OUTWARD / self.zoom
-        own[-1, :, dim:-1] = math.log(_FIRST_WIDTH) / _LOG_GAIN
-
-    def blend(self, other: "ParticleNetwork", share: float) -> None:
-        """Move ``share`` of the way to ``other``: one step of an average of iterates."""
-        for own, layer in zip(self.layers, other.layers, strict=True):
-            own.lerp_(layer, share)
-
-    def rezoom(self, zoom: Tensor) -> None:
-        """Take a new unit for the centres, and keep them where they are."""
-        self._own[..., : self.chart.dim] *= self.zoom / zoom
-        self.zoom = zoom
+    def first_only(self) -> Self:
+        """A copy that plays its first particle, which has followed the drift in every state."""
+        pure = replace(self, layers=[layer.detach().clone() for layer in self.layers])
+        logits = pure.outputs[..., -1].zero_()
+        logits[-1, 0] = -math.log(_LEAST_WEIGHT / 2) / _LOG_GAIN
+        return pure
 
     def kernels(self, states: Tensor) -> Kernels:
         dim, inputs = self.chart.dim, self.encoding(states)
@@ -152,32 +116,59 @@ class ParticleNetwork:
         log_weights = logits - logits.logsumexp(-1, keepdim=True)
         return Kernels(self.zoom * own[..., :dim], log_widths, log_weights, shear)
 
-    def _weights(self, kernels: Kernels) -> Tensor:
-        weights = kernels.log_weights.exp()
+    def _weights(self, log_weights: Tensor) -> Tensor:
+        weights = log_weights.exp()
         weights = weights * (weights >= self.least_weight * weights.amax(1, keepdim=True))
         return weights / weights.sum(1, keepdim=True)
 
-    def atoms(self, states: Tensor) -> tuple[Tensor, Tensor]:
+    def atoms(self, states: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Actions ``[n, k, d]`` and their probabilities; for a density, points in its stead."""
         kernels = self.kernels(states)
         points = torch.cat([kernels.points(noise) for noise in self.stand_ins], 1)
-        weights = self._weights(kernels).repeat(1, len(self.stand_ins)) / len(self.stand_ins)
-        return self.chart.actions(points), weights
+        weights = self._weights(kernels.log_weights) if weights is None else weights
+        return self.chart.actions(points), weights.repeat(1, len(self.stand_ins)) / len(
+            self.stand_ins
+        )
 
-    def act(self, states: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        """An action for each state, and the log of its density over the prior's."""
+    def proposals(self, states: Tensor, generator: Generator | None) -> Proposals:
+        """In a latent chart, one draw from each kernel, or its centre."""
         kernels = self.kernels(states)
-        chosen = pick(self._weights(kernels), uniform(generator, len(states), 1).float())
-        if self.chart.finite:
-            log_ratio = (self.count * kernels.log_weights.gather(1, chosen).exp()).log()
-            return chosen.double(), log_ratio[:, 0].double()
+        points, log_weights = kernels.centres, kernels.log_weights.double()
         if not self.chart.latent:
-            return self.chart.actions(take(kernels.centres, chosen))[:, 0], 0 * states[:, 0]
+            log_mass = torch.full_like(log_weights, -math.log(self.count))
+            return Proposals(self.chart.actions(points), log_weights, log_mass)
+        if generator is not None:
+            points = kernels.points(normal(generator, *points.shape).float())
+        log_mass = log_weights - kernels.log_ratio(points)
+        return Proposals(self.chart.actions(points), log_weights, log_mass, (kernels, self.chart))
+
+    def mixture(self, states: Tensor, generator: Generator) -> Mixture:
+        own = self.proposals(states, None)
+        return own.mixture(self._weights(own.log_weights), generator)
+
+    def sampled(self, states: Tensor, generator: Generator) -> Tensor:
+        """One action for each state, from the density."""
+        kernels = self.kernels(states)
+        chosen = pick(
+            self._weights(kernels.log_weights), uniform(generator, len(states), 1).float()
+        )
         noise = normal(generator, len(states), 1, self.chart.dim).float()
-        points = take(kernels.points(noise), chosen)
-        return self.chart.actions(points)[:, 0], kernels.log_ratio(points)[:, 0].double()
+        return self.chart.actions(kernels.points(noise, chosen))[:, 0]
 
 
-def _opposite_pairs(count: int, dim: int, generator: Generator) -> Tensor:
-    half = 2 * sobol(generator, 1, (count + 1) // 2, dim)[0].float() - 1
-    return torch.cat([half, -half])[:count]
+@functools.lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _anchors(count: int, dim: int) -> Tensor:
+    """The middle of the cube and points inside it; then a lattice, or else corners."""
+    free = free_count(count)
+    points = 2 * sobol(make_generator(0), 1, count, dim)[0].float() - 1
+    points[0], points[free:] = 0, points[free:].sign()
+    if (side := round((count - free) ** (1 / dim))) > 1 and side**dim == count - free:
+        line = torch.linspace(-1, 1, side, dtype=torch.float32, device="cpu")
+        points[free:] = torch.cartesian_prod(*[line] * dim).view(-1, dim)
+    return points
+
+
+def free_count(count: int) -> int:
+    """So many of the first particles seek best responses. The rest cover the action space."""
+    return count // 2

@@ -14,6 +14,7 @@ _FIRST_GAIN = 0.05  # of the last layer, so that V starts nearly level
 _FORM_GAIN = 5.0  # makes the quadratic form learn about as fast as the layers
 _OUTLIER = 3.0  # units of error, beyond which the loss is linear (Huber)
 _RARE = 10.0  # times the errors' size is added to that, or a rare reward would be cut short
+_FINEST = 1e-5  # of V's level: a finer unit would only chase the noise of a constant
 
 
 @dataclass
@@ -60,10 +61,19 @@ class ValueNetwork:
         outlier = _OUTLIER + _RARE * float(errors.detach().square().mean().sqrt())
         return huber_loss(errors, torch.zeros_like(errors), delta=outlier)
 
-    def rescale(self, level: Tensor, unit: Tensor) -> None:
-        """Take a new level and unit, and keep V as it is (PopArt; van Hasselt et al., 2016)."""
-        last, ratio = self.layers[-1].detach(), float(self.unit / unit)
+    def approach(self, returns: Tensor, relevance: Tensor, share: float) -> None:
+        """Move the level and the unit towards those of ``returns``, and keep V as it is.
+
+        This is PopArt (van Hasselt et al., 2016).
+        """
+        middle = returns.median()
+        width = (2 * (relevance * (returns - middle)).abs().mean() / relevance.mean()).maximum(
+            _FINEST * middle.abs()
+        )
+        level = self.level.lerp(middle, share)
+        unit = self.unit * (width / self.unit).where(width > 0, 1.0) ** share
+        last, ratio = self.layers[-1].detach(), (self.unit / unit).float()
         last *= ratio
-        last[-1] += float((self.level - level) / unit)
+        last[-1] += ((self.level - level) / unit).float()
         self.form.detach().mul_(ratio)
         self.level, self.unit = level, unit

@@ -18,6 +18,7 @@ from torch import Generator, Tensor
 from mfl_games._arrays import Array, Flags
 from mfl_games._clock import is_past
 from mfl_games._games.markov_chain import ENDLESS, endless_error
+from mfl_games._games.newton import Newton
 from mfl_games._judging.policy_iteration import responses
 from mfl_games._learning.backup import Backup, Uncertainty
 from mfl_games._payoffs.best_response.search import COARSE
@@ -30,7 +31,6 @@ from mfl_games._solve.markov.bounds import (
     markov_gap,
 )
 from mfl_games._solve.markov.gathering import gathered, shifted
-from mfl_games._solve.markov.newton import Newton
 from mfl_games._solve.markov.policies import as_policies
 from mfl_games._solve.markov.shard import ImprovedBatch, Shard, SweepRequest
 from mfl_games._solve.markov.survey import Survey

@@ -1,0 +1,106 @@
+"""A solve with continuous states: train, and judge when that is worth it."""
+
+import math
+from collections.abc import Generator as Steps
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Generator, Tensor
+
+from mfl_games._control.candidate import Candidate
+from mfl_games._control.grid.grid_iteration import suits_a_grid
+from mfl_games._control.judge import Findings, Judge
+from mfl_games._control.sources import HELD_STATES, Source
+from mfl_games._control.tolerance import RANGE_SHARE, least_tol
+from mfl_games._control.trainings import GridTraining, NetworkTraining, Settings, Training
+from mfl_games._control.vector_model import KnownModel
+from mfl_games._errors import NonFiniteInputError
+from mfl_games._games.model import reward_range
+from mfl_games._learning.logs.return_range import capped
+
+_FINE_GRID = 2  # state dimensions up to which a grid is fine enough for smooth values too
+_ALONE_EFFORT = 0.5  # of an attack on the network alone, which has more walkers for its time
+_CLEARLY = 0.8  # of the other gap, under which the network alone is the better policy
+
+
+@dataclass(frozen=True)
+class Measured:
+    candidate: Candidate
+    findings: Findings
+    alone: Findings | None = None  # of the network alone, if that is not what plays
+
+
+class ContinuousSolve:
+    def __init__(
+        self,
+        source: Source,
+        settings: Settings,
+        tol: float | None,
+        networks_only: bool,
+        start: Candidate | None,
+        generator: Generator,
+    ) -> None:
+        self.source, self.settings, self.start, self.generator = source, settings, start, generator
+        self.tol = tol or capped(least_tol(source.model, generator), source.returns_seen)
+        model, self.methods = source.model, [self._networks]
+        if isinstance(model, KnownModel) and suits_a_grid(model) and not networks_only:
+            # Networks are weak where V jumps, and a coarse grid where it is smooth.
+            first = len(model.periods) <= _FINE_GRID or model.game.terminal is not None
+            self.methods.insert(int(not first), self._grid)
+        self.training = self.methods.pop(0)()
+        self.finished = False
+
+    def _networks(self) -> Training:
+        return NetworkTraining(self.source, self.settings, self.start, self.generator)
+
+    def _grid(self) -> Training:
+        assert isinstance(self.source.model, KnownModel)
+        value = None if self.start is None else self.start.q.value
+        return GridTraining(self.source.model, self.settings, value, self.generator)
+
+    def steps(self) -> Iterator[bool | None]:
+        """As those of a ``Training``. The other method, if any, follows one that did not pass."""
+        while True:
+            try:
+                yield from self.training.steps(self._likely_tol)
+            except NonFiniteInputError:  # a grid has nodes that no play reaches
+                if not isinstance(self.training, GridTraining) or not self.methods:
+                    raise
+            else:
+                self.finished = not self.methods
+                yield True
+            if self.finished:
+                return
+            self.training = self.methods.pop(0)()
+
+    def _likely_tol(self, values: Tensor) -> float:
+        if self.settings.tol_is_given:
+            return self.tol
+        return max(self.tol, RANGE_SHARE * float(values.quantile(0.995) - values.quantile(0.005)))
+
+    def measurement(self, candidate: Candidate) -> Steps[Any, None, Measured]:
+        tol = self._likely_tol(candidate.q.value(self.source.held_out(self.generator, HELD_STATES)))
+        judge = Judge(self.source, self.settings.temperature, tol, self.generator)
+        if candidate.stage is None:
+            measured = Measured(candidate, (yield from judge.findings(candidate)))
+        else:
+            network = replace(candidate, stage=None)
+            again = yield from replace(judge, share=0.5).findings(candidate)
+            alone = yield from replace(judge, effort=_ALONE_EFFORT).findings(network)
+            measured = Measured(candidate, again, alone)
+            if alone.gap < _CLEARLY * again.gap:  # solving again has only followed V's errors
+                measured = Measured(network, alone)
+        if not self.settings.tol_is_given:
+            found = measured.findings
+            tol = RANGE_SHARE * found.range + dict(found.parts).get("data", 0.0)
+            self.tol = max(self.tol, capped(tol, self.source.returns_seen))
+        return measured
+
+    def unmeasured(self, candidate: Candidate, crude: bool) -> Measured:
+        """Nothing was shown, so all that the rewards can add up to may be at stake."""
+        model, states = self.source.model, self.source.held_out(self.generator, HELD_STATES)
+        gap = reward_range(*model.extremes) * model.horizon if crude else math.inf
+        values = candidate.q.value(states)
+        gap = max(gap + float(values.max() - values.min()), 2 * self.tol)
+        return Measured(candidate, Findings.unknown(candidate, states, gap))

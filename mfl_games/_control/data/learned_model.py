@@ -1,0 +1,174 @@
+"""Fitting a model to transitions."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._control.data.transition_model import FittedNetwork, TransitionModel
+from mfl_games._control.networks.encoding import Encoding
+from mfl_games._control.vector_model import ModelStep, VectorModel
+from mfl_games._games.action_inputs import input_size
+from mfl_games._games.continuous_game import reward_extremes
+from mfl_games._games.priors import Gaussian, Prior
+from mfl_games._mlp import Soap, new_layers
+from mfl_games._randomness import uniform
+
+_WIDTH = 64  # of the hidden layers
+_BATCH = 512  # rows in an update
+_RATE = 1e-2  # at most
+_HELD_OUT = 20  # one row in so many is never fitted
+_MOST_HELD = 8192  # of those that are looked at, the latest
+_PRECISION = 0.01  # of a target's variance: an exact column weighs at most so much more
+_SURE = 2.5  # standard errors, by which held-out rows must show that an output is signal, or noise
+_NOISY = 0.05  # of an axis's variance: a typical error that is noise, and not the fit's
+_OUTGROWN = 1.5  # times the inputs' spread: data that need new networks
+
+
+@dataclass(frozen=True)
+class TransitionBatch:
+    states: Tensor  # [n, ds]
+    x: Tensor
+    y: Tensor
+    rewards: Tensor
+    following: Tensor  # [n, ds]
+    ended: Tensor
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def __getitem__(self, index: Any) -> Self:
+        return type(self)(*(getattr(self, column.name)[index] for column in fields(self)))
+
+    def __add__(self, other: Self) -> Self:
+        names = [column.name for column in fields(self)]
+        return type(self)(*(torch.cat([getattr(self, n), getattr(other, n)]) for n in names))
+
+    def some(self, count: int, generator: Generator) -> Self:
+        return self[(len(self) * uniform(generator, count)).long()]
+
+    @property
+    def seen(self) -> Tensor:
+        return torch.cat([self.states, self.following[~self.ended]])
+
+    @property
+    def outcomes(self) -> Tensor:
+        return torch.stack([self.rewards, (~self.ended).double()], 1)
+
+
+@dataclass
+class LearnedModel(VectorModel):
+    priors: tuple[Prior, Prior]
+    discount: float
+    transitions: TransitionModel
+    rows: TransitionBatch | None = None  # without them it can only step
+
+    def __post_init__(self) -> None:
+        self.periods, self.horizon = 0 * self.transitions.kept, 1 / (1 - self.discount)
+        self.extremes = tuple(self.transitions.extremes.tolist())
+        self.noise = Gaussian(dim) if (dim := len(self.transitions.noise)) else None
+
+    def starts(self, generator: Generator, count: int) -> Tensor:
+        """V is needed at the next states too."""
+        assert self.rows is not None
+        rows = self.rows.some(count, generator)
+        first = rows.ended | (uniform(generator, count) < 0.5)
+        return rows.states.where(first[:, None], rows.following)
+
+    def step(self, s: Tensor, x: Tensor, y: Tensor, w: Tensor) -> ModelStep:
+        return self.transitions.step(self.priors, s, x, y, w)
+
+
+class ModelFit:
+    def __init__(
+        self,
+        priors: tuple[Prior, Prior],
+        discount: float,
+        data: TransitionBatch,
+        generator: Generator,
+    ) -> None:
+        self.generator, self.data = generator, data
+        self.model = LearnedModel(priors, discount, self._new(priors))
+        self.add(None)
+
+    def _new(self, priors: tuple[Prior, Prior]) -> TransitionModel:
+        data, encoding = self.data, Encoding.of(self.data.seen, 0 * self.data.states[0])
+        going = data if (~data.ended).sum() < 2 else data[~data.ended]
+        kept = ((going.following - going.states).std(0) < going.following.std(0)).double()
+        size = encoding.size + sum(map(input_size, priors))
+        dynamics = self._network(size, going.following - kept * going.states)
+        outcome = self._network(size + encoding.size, data.outcomes)
+        self.optimizer = Soap([*dynamics.layers, *outcome.layers])
+        return TransitionModel(
+            encoding, kept, dynamics, outcome, data.states[:0], data.states[:2], data.rewards[:2]
+        )
+
+    def _network(self, inputs: int, targets: Tensor) -> FittedNetwork:
+        layers = new_layers([inputs, _WIDTH, _WIDTH], self.generator)
+        layers.append(0.1 * new_layers([_WIDTH + inputs, targets.shape[1]], self.generator)[0])
+        return FittedNetwork(layers, targets.mean(0), targets.std(0), torch.ones_like(targets[0]))
+
+    def add(self, more: TransitionBatch | None) -> bool:
+        """Whether the networks start anew, since the data have outgrown their scales."""
+        data = self.data = self.data if more is None else self.data + more
+        held = torch.arange(len(data), device=data.states.device) * 0.6180339887 % 1 < 1 / _HELD_OUT
+        self.model.rows, self.held, old = (
+            data[~held],
+            data[held][-_MOST_HELD:],
+            self.model.transitions,
+        )
+        outgrown = bool(
+            (Encoding.of(data.seen, 0 * old.kept).spread > _OUTGROWN * old.encoding.spread).any()
+        )
+        outgrown |= bool((data.outcomes.std(0) > _OUTGROWN**2 * old.outcome.unit).any())
+        own = self.model.transitions = self._new(self.model.priors) if outgrown else old
+        own.box = torch.stack(data.seen.aminmax(dim=0))
+        own.extremes = data.rewards.new_tensor(
+            reward_extremes(data.rewards, bool(data.ended.any()))
+        )
+        self.model.__post_init__()
+        return outgrown
+
+    def updates(self, count: int, rate: float = 1.0) -> Iterator[None]:
+        """The learning rate falls to 0, from ``rate`` times the usual one."""
+        for step in range(count):
+            assert self.model.rows is not None
+            with torch.enable_grad():
+                pairs = self._scores(self.model.rows.some(_BATCH, self.generator))
+                misfits = torch.cat([(own - wanted).square().mean(0) for own, wanted in pairs])
+                loss = (misfits + _PRECISION).log().sum()
+            self.optimizer.descend(loss, _RATE * rate * (1 - step / count))
+            yield
+        self._check()
+
+    def _scores(self, rows: TransitionBatch) -> list[tuple[Tensor, Tensor]]:
+        """For both networks, their standard scores and those of their targets."""
+        own = self.model.transitions
+        inputs, going = own.inputs(self.model.priors, rows.states, rows.x, rows.y), ~rows.ended
+        going |= not going.any()  # where the game has ended, the next state means nothing
+        with torch.no_grad():
+            more = own.predicted(rows.states, inputs)[1]
+        moves = rows.following - own.kept * rows.states
+        cases = (own.dynamics, inputs[going], moves[going]), (own.outcome, more, rows.outcomes)
+        return [
+            (net.scores(given), (targets - net.mean) / net.unit.where(net.unit > 0, 1.0))
+            for net, given, targets in cases
+        ]
+
+    def _check(self) -> None:
+        """On held-out rows: how far to trust each output, and the noise of the next state."""
+        own, pairs = self.model.transitions, self._scores(self.held)
+        for network, (scores, wanted) in zip((own.dynamics, own.outcome), pairs, strict=True):
+            power = scores.square().sum(0) + 1e-30
+            slope = (scores * wanted).sum(0) / power
+            chance = (scores * (wanted - slope * scores)).square().sum(0).sqrt() / power
+            network.trust = slope.clamp(0, 1).where(slope + _SURE * chance < 1, 1.0) * (
+                slope > _SURE * chance
+            )
+        errors = pairs[0][1] - own.dynamics.trust * pairs[0][0]
+        errors = errors * (errors.square().median(0).values > _NOISY / 2)
+        _, sizes, axes = torch.linalg.svd(errors / len(errors) ** 0.5, full_matrices=False)
+        own.noise = (sizes[:, None] * axes)[sizes.square() > _NOISY / 2] * own.dynamics.unit
+        self.model.__post_init__()

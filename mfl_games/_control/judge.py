@@ -1,0 +1,148 @@
+"""Measure a solve's policies: attack each one, and check V against the played returns."""
+
+import math
+from collections.abc import Generator as Steps
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from torch import Generator, Tensor
+
+from mfl_games._arrays import Array, standard_error
+from mfl_games._control.attack import SURE, Attack
+from mfl_games._control.candidate import Candidate
+from mfl_games._control.grid.grid_iteration import suits_a_grid
+from mfl_games._control.grid.lattice import GridValue
+from mfl_games._control.play import Returns, play
+from mfl_games._control.sources import Source
+from mfl_games._control.weights import action_nodes
+from mfl_games._errors import NumericalError
+from mfl_games._games.model import reward_range
+
+WEAKNESS = 1.2  # times an attacker's gain, since none is a perfect best response
+# The share of V's error that a better attacker might turn into a gain. An attacking network starts
+# from that V, while an attacking grid has nodes of its own.
+_STEERED = 0.5, 0.25
+_BEYOND_CHANCE = 3.0  # standard errors of one state's return, which its error includes
+_RUNAWAY = 1e4  # times the largest reward at a start: a discounted one that shows infinite returns
+_NEGLIGIBLE = 0.05  # of tol: a gain that an attacker need not resolve
+
+
+@dataclass(frozen=True)
+class Findings:
+    states: Array  # [HELD_STATES, ds]
+    value: Array
+    error: Array
+    gap: float  # the mean over the starts; infinite if play runs away
+    exploitability: float = math.nan
+    played: tuple[float, float] = math.nan, math.nan  # the mean return, and its standard error
+    range: float = 0.0  # that the true values in play span at least
+    parts: tuple[tuple[str, float], ...] = ()  # of the gap
+
+    @classmethod
+    def unknown(cls, candidate: Candidate, states: Tensor, gap: float) -> "Findings":
+        value = candidate.q.value(states).cpu().numpy()
+        return cls(states.cpu().numpy(), value, np.full(len(value), gap), gap)
+
+
+@dataclass(frozen=True)
+class Judge:
+    source: Source
+    temperature: tuple[float, float]
+    tol: float
+    generator: Generator
+    effort: float = 1.0  # of the attackers
+    share: float = 1.0  # of a simulator's steps that are left
+
+    def findings(self, candidate: Candidate) -> Steps[Any, None, Findings]:
+        model, games = self.source.model, [self.temperature]
+        games += [(0.0, 0.0)] * any(self.temperature)
+        states, alone, twice = self.source.episodes(
+            candidate, (1 + 2 * len(games)) / self.share, self.generator
+        )
+        together = yield from play(twice, candidate.q, candidate.pair, games[0], self.generator)
+        if together.largest > _RUNAWAY * (
+            reward_range(*model.extremes) + max(map(abs, model.extremes))
+        ):
+            return Findings.unknown(candidate, states, math.inf)
+        failed = replace(
+            Findings.unknown(candidate, states, math.inf), parts=(("failed", math.inf),)
+        )
+        count, returns = len(alone), []
+        repeats = together.played.view(-1, count)
+        for temperature in games:
+            for seat in (0, 1):
+                try:
+                    attacker = yield from self._attack(candidate, seat, temperature).best()
+                except NumericalError:  # it may have been the strongest attack
+                    return failed
+                scores = yield from play(
+                    alone, attacker.q, attacker.pair, temperature, self.generator
+                )
+                if model.discount == 1 and scores.largest == math.inf:  # it never lets the game end
+                    return failed
+                returns.append(scores.played)
+        gains = [repeats.mean(0) - returns[0], returns[1] - repeats.mean(0)]
+        shown = sum((gain * (gain.mean() > 0) for gain in gains), 0 * gains[0])
+        parts = {
+            "attack": WEAKNESS * float(shown.mean()),
+            "chance": SURE * standard_error(shown.cpu()),
+            # An attacker that ends below the very policy that it was to better shows no less.
+            "shortfall": sum(_beyond_chance(-gain) for gain in gains),
+            "value": _STEERED[isinstance(candidate.q.value, GridValue)] * _miss(together, count),
+            "data": self.source.uncertainty(candidate),
+        }
+        gap, value = sum(parts.values()), candidate.q.value(states)
+        if len(repeats) > 1:
+            chance = _BEYOND_CHANCE * (repeats.var(0).mean() / len(repeats)).sqrt()
+            misses = (
+                together.misses.view(-1, count).mean(0).abs() + chance + WEAKNESS * shown.relu()
+            )
+            error = gap + misses[: len(states)]
+        else:
+            error = gap + together.misses.abs().quantile(0.95).expand(len(states))
+        plain = returns[-1] - returns[-2] if any(self.temperature) else shown
+        played = repeats.mean(0).cpu()
+        return Findings(
+            states.cpu().numpy(),
+            value.cpu().numpy(),
+            error.cpu().numpy(),
+            gap,
+            max(0.0, float(plain.mean())) if self.source.playable else math.nan,
+            (float(played.mean()), standard_error(played)),
+            _range(candidate, together) - 2 * float(error.mean()),
+            tuple(parts.items()),
+        )
+
+    def _attack(self, candidate: Candidate, seat: int, temperature: tuple[float, float]) -> Attack:
+        model, start = self.source.model, (candidate.q.value, candidate.proposers[seat])
+        attack = Attack(
+            model, seat, candidate.players[1 - seat], temperature, self.generator, start
+        )
+        if suits_a_grid(model):
+            nodes = action_nodes(model.priors[seat], len(model.periods), not any(temperature), 2)
+            attack = replace(attack, quadrature=nodes)
+        gather = self.source.for_attackers(self.generator)
+        return replace(
+            attack, negligible=_NEGLIGIBLE * self.tol, effort=self.effort, between=gather
+        )
+
+
+def _beyond_chance(samples: Tensor) -> float:
+    return max(0.0, float(samples.mean()) - SURE * standard_error(samples.cpu()))
+
+
+def _miss(together: Returns, count: int) -> float:
+    """How far V is from the returns, without their luck. A better attacker would steer there."""
+    misses = together.misses.view(-1, count)
+    if len(misses) == 1:
+        return _beyond_chance(misses[0]) + _beyond_chance(-misses[0])
+    # Two episodes from one start miss to the same side as far as that is V's doing.
+    return max(0.0, float((misses[0].sign() * misses[1] + misses[1].sign() * misses[0]).mean()) / 2)
+
+
+def _range(candidate: Candidate, together: Returns) -> float:
+    """Of V along play. A game that has ended is worth 0."""
+    values = candidate.q.value(together.visited)
+    low, high = values.quantile(values.new_tensor([0.005, 0.995])).tolist()
+    return max(high, 0) - min(low, 0) if together.ended else high - low

@@ -1,0 +1,82 @@
+"""The states at which the networks train, and their TD(lambda) returns.
+
+Walkers follow the stage games' solutions, and now and then begin again at a start. Every other one
+also deviates, since a policy must hold where an opponent can take it.
+"""
+
+from collections import deque
+from collections.abc import Collection
+
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._control.mixture import explored
+from mfl_games._control.networks.encoding import Encoding
+from mfl_games._control.stage import Solved
+from mfl_games._control.vector_model import VectorModel
+from mfl_games._randomness import uniform
+
+_WINDOW = 9  # steps of each walker that are kept
+_TRACE = 0.7  # lambda
+_DEVIATING = 0.1  # the chance that a seat of such a walker deviates at a step
+_RESTARTS = 8  # times 1 - discount: the chance that half of the walkers begin again at a step
+_FAR = 30.0  # spreads from the middle of play, where a walker is given up
+
+
+class Walkers:
+    def __init__(self, model: VectorModel, count: int, generator: Generator) -> None:
+        self.model, self.generator, self.extremes = model, generator, model.extremes
+        self.states = model.starts(generator, count)
+        self.path: deque[tuple[Tensor, ...]] = deque(maxlen=_WINDOW)
+
+    def resize(self, count: int) -> None:
+        numbers = torch.arange(count, device=self.states.device) % len(self.states)
+        self.states = self.states[numbers]
+        self.path = deque((tuple(a[numbers] for a in row) for row in self.path), _WINDOW)
+
+    def step(
+        self,
+        solved: Solved,
+        values: Tensor,
+        entropy: Tensor,
+        seats: Collection[int],
+        encoding: Encoding,
+    ) -> None:
+        """``values`` are V's own at the present states. Only ``seats`` deviate."""
+        model, generator, count = self.model, self.generator, len(self.states)
+        numbers = torch.arange(count, device=values.device)
+        actions, followed = [each.draw(generator) for each in solved.mixtures], numbers >= 0
+        for seat in seats:
+            deviates = (uniform(generator, count) < _DEVIATING) & (numbers % 2 == 1)
+            other = explored(model.priors[seat], actions[seat], generator)
+            actions[seat], followed = (
+                other.where(deviates[:, None], actions[seat]),
+                followed & ~deviates,
+            )
+        rewards, following, not_done = model.sampled_step(
+            self.states, actions[0], actions[1], generator
+        )
+        low, high = (rewards + entropy).aminmax()
+        self.extremes = min(self.extremes[0], float(low)), max(self.extremes[1], float(high))
+        restarts = (1 - model.discount) * (1 + (_RESTARTS - 1) * (numbers % 4 > 1))
+        goes_on = uniform(generator, count) < not_done * (
+            1 - restarts.clamp(max=(1 - model.discount) ** 0.5)
+        )
+        goes_on &= (encoding.scores(following).abs() < _FAR).all(1)
+        self.path.append((self.states, solved.value, solved.value - values, followed & goes_on))
+        self.states = following.where(goes_on[:, None], model.starts(generator, count))
+
+    def occupancy(self) -> Tensor:
+        """States along play, in proportion to their discount."""
+        return torch.cat([states[::4] for states, *_ in self.path])
+
+    def returns(self) -> tuple[Tensor, Tensor]:
+        """States and their returns, ``[steps, walkers, ...]``."""
+        states, returns, errors, followed = map(torch.stack, zip(*self.path, strict=True))
+        later = torch.zeros_like(returns[0])
+        for t in reversed(range(len(states) - 1)):
+            later = _TRACE * self.model.discount * followed[t] * (errors[t + 1] + later)
+            returns[t] += later
+        # No return lies beyond the rewards' extremes, so V must not feed on such a guess.
+        low, high = (self.model.longest * reward for reward in self.extremes)
+        return states, returns.clamp(low, high)

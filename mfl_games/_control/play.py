@@ -1,0 +1,173 @@
+"""Score a pair of policies by whole episodes, with V as a control variate.
+
+A return is ``V(s_0) + sum_t discount^t (E[r + discount V(s_t+1)] - V(s_t))``, with the mean over
+both seats' atoms and the noise. It is unbiased for any V, and the better V, the less it scatters.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from collections.abc import Generator as Steps
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Generator, Tensor
+
+from mfl_games._control.mixture import Pair, Strategy
+from mfl_games._control.q_function import QFunction
+from mfl_games._control.vector_model import ModelStep, Value, VectorModel
+from mfl_games._games.continuous_game import LONGEST
+from mfl_games._randomness import uniform
+
+Pairing = Callable[[Tensor, Generator], Pair]
+
+_TAIL = 0.02  # the discount from which the rest of an episode is taken to go on as it began
+_ATOMS = 6  # of a seat, over which a step is averaged; more are resampled
+_HALVING = 0.35  # the fall of the discount from one halving of the episodes to the next
+_FEWEST = 32  # episodes that are never halved
+LOST = 1e12  # times the largest state after one step: one that has run away, and is left
+
+
+def pairing(minimizer: Strategy, maximizer: Strategy) -> Pairing:
+    return lambda s, generator: (minimizer.mixture(s, generator), maximizer.mixture(s, generator))
+
+
+class Episodes(Protocol):
+    """Where a batch of episodes is played."""
+
+    @property
+    def simulated(self) -> bool:
+        """By the model itself."""
+
+    def __len__(self) -> int: ...
+
+    def batches(self) -> Iterator[Tensor]:
+        """Begin each batch of episodes, and give its states. They are the same each time."""
+
+    def step(
+        self, running: Tensor, s: Tensor, x: Tensor, y: Tensor, generator: Generator
+    ) -> tuple[ModelStep, Tensor]:
+        """Of the episodes with the numbers ``running``. Also which of them a time limit cuts.
+
+        The reward is NaN for a step of which that limit leaves no record.
+        """
+
+
+@dataclass(frozen=True)
+class ModelEpisodes:
+    model: VectorModel
+    starts: Tensor
+    simulated = True
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def batches(self) -> Iterator[Tensor]:
+        yield self.starts
+
+    def step(
+        self, running: Tensor, s: Tensor, x: Tensor, y: Tensor, generator: Generator
+    ) -> tuple[ModelStep, Tensor]:
+        return self.model.sampled_step(s, x, y, generator), running < 0
+
+
+@dataclass(frozen=True)
+class Returns:
+    """The first three are ``[episodes, ...]``."""
+
+    starts: Tensor
+    expected: Tensor  # V there
+    played: Tensor
+    visited: Tensor  # states along play, in proportion to their discount
+    largest: float  # the largest median of the discounted rewards' sizes at any one step
+    ended: bool  # some episodes did, while that still counted
+
+    @property
+    def misses(self) -> Tensor:
+        return self.played - self.expected
+
+
+def length(model: VectorModel) -> int:
+    if not 0 < model.discount < 1:
+        return LONGEST if model.discount else 1
+    return min(LONGEST, math.ceil(math.log(_TAIL) / math.log(model.discount)))
+
+
+def play(
+    episodes: Episodes,
+    q: QFunction,
+    pair: Pairing,
+    temperature: tuple[float, float],
+    generator: Generator,
+) -> Steps[None, None, Returns]:
+    parts = []
+    for starts in episodes.batches():
+        parts.append((yield from _batch(episodes, starts, q, pair, temperature, generator)))
+    *columns, ended, largest = zip(*parts, strict=True)
+    starts, expected, misses, left, visited = map(torch.cat, columns)
+    played = expected + misses / max(1 - float(left.mean()), 1 / q.model.longest)
+    return Returns(starts, expected, played, visited, max(largest), max(ended) > _TAIL)
+
+
+def _clamped(value: Value, low: float, high: float, states: Tensor) -> Tensor:
+    return value(states).nan_to_num().clamp(low, high)
+
+
+def _batch(
+    episodes: Episodes,
+    starts: Tensor,
+    q: QFunction,
+    pair: Pairing,
+    temperature: tuple[float, float],
+    generator: Generator,
+) -> Steps[None, None, tuple[Tensor, Tensor, Tensor, Tensor, Tensor, float, float]]:
+    model = q.model
+    states, running = starts, torch.arange(len(starts), device=starts.device)
+    expected = values = q.value(starts)
+    weights, misses, visited = torch.ones_like(values), torch.zeros_like(values), []
+    (least, most), largest, bound = model.extremes, 0.0, math.inf
+    halvings, ended = 0, 0.0
+    for step in range(length(model)):
+        # Far from where it was fitted V is arbitrary, and would only add noise.
+        low, high = (
+            min(least * model.horizon, float(expected.min())),
+            max(most * model.horizon, float(expected.max())),
+        )
+        held = QFunction(model, functools.partial(_clamped, q.value, low, high))
+        x, y = (mixture.thinned(_ATOMS, generator) for mixture in pair(states, generator))
+        actions, w = (x.draw(generator), y.draw(generator)), model.noise_draws(states, generator)
+        (rewards, following, not_done), cut = episodes.step(running, states, *actions, generator)
+        errors, values = held.mean(states, x, y, w) - values, held.value(following)
+        errors += temperature[0] * x.divergence - temperature[1] * y.divergence
+        if not episodes.simulated:
+            modelled = held.table(states, actions[0][:, None], actions[1][:, None], w).flatten()
+            errors += (rewards + model.discount * not_done * values - modelled).nan_to_num(0)
+            rewards = rewards.nan_to_num(least)
+        misses[running] += weights[running] * errors
+        visited.append(states[uniform(generator, len(states)) < weights[running]])
+        largest = max(largest, float((weights[running] * rewards).abs().median()))
+        least, most = min(least, float(rewards.min())), max(most, float(rewards.max()))
+        ended += float((weights[running] * (1 - not_done)).sum()) / len(starts)
+        weights[running] *= model.discount * not_done
+        bound = bound if step else LOST * float(torch.cat([starts, following]).abs().max())
+        going = (weights[running] > 1e-6) & (following.abs().amax(1) <= bound) & ~cut
+        if episodes.simulated and model.discount ** (step + 1) < _HALVING ** (halvings + 1):
+            halvings, stays = halvings + 1, uniform(generator, len(running)) < 0.5
+            if going.sum() > _FEWEST:  # half of the episodes are left, and the rest count twice
+                weights[running] *= (2.0 * stays).where(going, 1.0)
+                going &= stays
+        states, values, running = following[going], values[going], running[going]
+        yield
+        if not len(running):
+            break
+    endless = model.discount == 1 and len(running)
+    return (
+        starts,
+        expected,
+        misses,
+        weights,
+        torch.cat(visited),
+        ended,
+        math.inf if endless else largest,
+    )

@@ -1,0 +1,77 @@
+"""What a solve asks of a problem with continuous states, and the answers of a known game."""
+
+import abc
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torch import Generator, Tensor
+
+from mfl_games._control.candidate import Candidate
+from mfl_games._control.grid.lattice import GridValue
+from mfl_games._control.play import Episodes, ModelEpisodes, Pairing
+from mfl_games._control.vector_model import KnownModel, VectorModel
+from mfl_games._games.continuous_game import ContinuousGame
+from mfl_games._games.fingerprint import continuous_fingerprint
+from mfl_games._games.priors import Prior
+
+HELD_STATES = 256  # at which a solution shows its value
+_ON_A_GRID = 4  # times as many starts are played at most, since it is quick and its V has jumps
+_LONG = 100  # steps of a horizon, at which no more are
+
+
+class Source(abc.ABC):
+    priors: tuple[Prior, Prior]
+    fingerprint: dict[str, Any]
+    model: VectorModel  # from ``prepare`` on
+    evidence: str  # what a measurement is, for a solution's remarks
+    reads_state = False  # the policies are given ``env.state()``
+    playable = True
+    rows = 0  # that were logged, if there is no model
+    returns_seen = math.inf  # the range of the returns in those
+
+    def prepare(self, generator: Generator) -> Iterator[None]:
+        """Make a first model, which exists from the first pause on."""
+        yield
+
+    def gather(self, pair: Pairing, progress: float, generator: Generator) -> None:  # noqa: B027
+        """Spend the steps that are due by this share of the training, and fit the model on."""
+
+    def for_attackers(self, generator: Generator) -> Callable[[Pairing], None] | None:
+        """The same after each round of an attacker's training."""
+        return None
+
+    def kept_model(self) -> VectorModel:
+        """One that further data leaves as it is."""
+        return self.model
+
+    def uncertainty(self, candidate: Candidate) -> float:
+        """What errors of the model that no episode can show may add to the gap."""
+        return 0.0
+
+    def held_out(self, generator: Generator, count: int) -> Tensor:
+        return self.model.starts(generator, count)
+
+    def episodes(
+        self, candidate: Candidate, pairings: float, generator: Generator
+    ) -> tuple[Tensor, Episodes, Episodes]:
+        """A solution's states, and the episodes of each attack and of the pair.
+
+        In a model they begin at those states, and the pair plays each twice. A simulator's steps
+        are shared among so many ``pairings``.
+        """
+        more = min(_ON_A_GRID, math.ceil(_LONG / self.model.horizon))
+        more = more if isinstance(candidate.q.value, GridValue) else 1
+        starts = self.held_out(generator, more * HELD_STATES)
+        once, twice = (ModelEpisodes(self.model, starts.repeat(n, 1)) for n in (1, 2))
+        return starts[:HELD_STATES], once, twice
+
+
+class FormulaSource(Source):
+    evidence = (
+        "gap and exploitability are means over the starts, found by attack and scored by play."
+    )
+
+    def __init__(self, game: ContinuousGame) -> None:
+        self.priors, self.model = game.priors, KnownModel(game)
+        self.fingerprint = continuous_fingerprint(game)

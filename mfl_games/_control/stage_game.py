@@ -1,0 +1,96 @@
+"""The stage game among both seats' proposals."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import cast
+
+from torch import Generator, Tensor
+
+from mfl_games._control.mixture import Pair
+from mfl_games._control.networks.particle_network import ParticleNetwork
+from mfl_games._control.proposals import Proposals
+from mfl_games._control.stage import Lookahead, Solved, Stage, one_hot
+from mfl_games._control.weights import entropic_weights, plain_weights
+from mfl_games._randomness import take
+from mfl_games._solvers.averaging import AveragingRule
+
+_Answer = tuple[Mapping[int, Proposals], Mapping[int, Tensor]]  # and their weights
+
+_NATS = 0.03  # the gap that is left above temperature 0, over the temperature
+
+
+@dataclass(frozen=True)
+class StageGame(Stage):
+    rule: AveragingRule
+    last: list[tuple[Tensor, _Answer]] = field(default_factory=list, init=False, repr=False)
+
+    def solved(
+        self,
+        states: Tensor,
+        proposals: Mapping[int, Proposals],
+        generator: Generator | None,
+        slack: float,
+    ) -> Solved:
+        x, y, w = proposals[0], proposals[1], self.q.model.noise_draws(states, generator)
+        if any(self.temperature):
+            table = self.q.table(states, x.actions, y.actions, w)
+            first, second = entropic_weights(table, (x, y), self.temperature, self.rule, _NATS)
+            payoff, entries = _payoff(table, first, second), float(table[0].numel())
+        else:
+            first, second, payoff, entries = self._plain(states, x, y, w, slack)
+        pair = x.atoms(first), y.atoms(second)
+        value = self.regularized(payoff, *pair)
+        return Solved(pair, value, {0: first, 1: second}, entries * w.shape[1])
+
+    def acting(self, states: Tensor) -> _Answer:
+        """Both seats ask about one batch, and an attacker asks many times, so the last is kept."""
+        for asked, answer in self.last[:]:
+            if asked is states:
+                return answer
+        proposals = {seat: own.proposals(states, None) for seat, own in self.proposers.items()}
+        answer = proposals, self.solved(states, proposals, None, 0.0).weights
+        self.last[:] = [(states, answer)]
+        return answer
+
+    def played(self, states: Tensor, generator: Generator) -> Pair:
+        proposals, weights = self.acting(states)
+        x, y = (proposals[seat].mixture(weights[seat], generator) for seat in (0, 1))
+        return x, y
+
+    def _plain(
+        self, states: Tensor, x: Proposals, y: Proposals, w: Tensor, slack: float
+    ) -> tuple[Tensor, Tensor, Tensor, float]:
+        """One row and one column show if the two heaviest proposals are a saddle point.
+
+        Only where they are not is the whole table computed.
+        """
+        i, j = x.log_weights.argmax(1, True), y.log_weights.argmax(1, True)
+        column = self.q.table(states, x.actions, take(y.actions, j), w)[..., 0]
+        row = self.q.table(states, take(x.actions, i), y.actions, w)[:, 0]
+        first, second = one_hot(i[:, 0], column), one_hot(j[:, 0], row)
+        payoff = column.gather(1, i)[:, 0]
+        gains = payoff - column.amin(1) + row.amax(1) - row.gather(1, j)[:, 0]
+        rest = (gains > slack).nonzero()[:, 0]
+        entries = float(column.shape[1] + row.shape[1])
+        if len(rest):
+            table = self.q.table(states[rest], x.actions[rest], y.actions[rest], w[rest])
+            first[rest], second[rest] = plain_weights(table)
+            payoff[rest] = _payoff(table, first[rest], second[rest])
+            entries += table.numel() / len(states)
+        return first, second, payoff, entries
+
+
+class Resolved(Lookahead):
+    @property
+    def entries(self) -> int:
+        """Of Q, that it computes in a state."""
+        return math.prod(cast(ParticleNetwork, own).count for own in self.stage.proposers.values())
+
+    def atoms(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        stage, network = cast(StageGame, self.stage), cast(ParticleNetwork, self.proposer)
+        return network.atoms(states, stage.acting(states)[1][self.seat])
+
+
+def _payoff(table: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    return (first[:, None] @ table @ second[..., None]).flatten()

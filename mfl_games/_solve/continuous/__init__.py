@@ -1,1 +1,0 @@
-"""Continuous states: solved on a grid or by particle networks, and judged by attack."""
