@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 import mfl_games as mg
-from scripts import games, planar
+from scripts import games, mixing, planar
 from scripts.pages import counted, extent, table
 from scripts.records import Experiment, Row, column, first_seeds
 from scripts.riccati import Riccati
@@ -19,6 +19,7 @@ RICCATI = {
     "16, 8": {"dim": 16, "actions": 8},
     "8, 4, bent": {"dim": 8, "actions": 4, "bent": True},
 }
+MIXING = {"goalie": mixing.GOALIE, "dodge": mixing.DODGE}
 PLANAR = "pendulum", "chauffeur", "pendulum as a black box"
 EXACT = {
     "linear-quadratic": lambda seed: games.linear_quadratic(0),
@@ -46,10 +47,22 @@ def acting(solution, seed, shown=lambda s: s):
 
 
 def microseconds(solution):
-    batch, rounds, began = np.tile(solution.states, (16, 1)), 50, time.perf_counter()
+    rounds = 2 if "solved again" in solution.method else 50
+    batch, began = np.tile(solution.states, (16, 1)), time.perf_counter()
     for _ in range(rounds):
         solution.minimizer.predict(batch)
     return 1e6 * (time.perf_counter() - began) / rounds / len(batch)
+
+
+def mixed(name, seed):
+    solution, usual = solved(MIXING[name].game(), seed)
+    atoms = solution.minimizer.atoms, solution.maximizer.atoms
+    figures = {
+        "exploitability": mixing.exploitability(MIXING[name], *atoms, seed)[0],
+        "gap": solution.gap.mean(),
+        "tol": solution.tol,
+    }
+    return figures | usual | {"µs an action": microseconds(solution)}
 
 
 def riccati(name, seed):
@@ -187,7 +200,8 @@ def experiment(block, function, names, first, **more):
 
 
 EXPERIMENTS = (
-    experiment("riccati", riccati, RICCATI, "states, actions")
+    experiment("mixing", mixed, MIXING, "game")
+    | experiment("riccati", riccati, RICCATI, "states, actions")
     | experiment("plane", plane, PLANAR, "game")
     | experiment("values", values, EXACT, "game")
     | experiment("attacks", attacks, VICTIMS, "policy")

@@ -91,7 +91,7 @@ def exploit(
     What it gains is only a lower bound on exploitability. In a ``Game``, ``algorithm`` is
     ``"ppo"``, by default and for 200,000 steps, or ``"sac"``, for 30,000. In a ``Simulator`` it
     may also be ``"counting"``, is chosen to fit by default, and has the simulator's ``steps``.
-    In a ``ContinuousGame``, ``steps`` are transitions in batches, 600,000 by default. The other
+    In a ``ContinuousGame``, ``steps`` scales the training, and 600,000 is its default. The other
     arguments are those of ``evaluate``.
     """
     index, seed = seat_index(seat), check_count("seed", seed, 0, 2**32 - 1)

@@ -31,7 +31,7 @@ _CHUNK = 256  # states that it gets between two looks at the clock
 _EPISODES = 512  # that score a pairing, with V as a control variate
 _FEWEST = 16  # of those, which are played first, in case the time runs out
 _PLAIN_EPISODES = 3000  # that score one without
-_STARTS = 2**16  # over which the mean of V is taken
+_STARTS = 128  # for each episode, whose mean V stands in for that of the episode's own start
 _TRAINING = 0.35  # of the time, for each attacker
 _METHOD = (
     "The attacker learns its value on a grid or a network, and searches its whole action set in "
@@ -95,8 +95,6 @@ class Judging:
             make_generator(self.seed, 3),
             list[Tensor](),
         )
-        everywhere = model.starts(generator, _STARTS)
-        means = [q.value(everywhere).mean() for _, q in pairings]
         counts = [_EPISODES] if self.deadline == math.inf else [_FEWEST * 2**i for i in range(5)]
         for count in counts:
             episodes, deadline = ModelEpisodes(model, model.starts(generator, count)), self.deadline
@@ -108,6 +106,8 @@ class Judging:
             ]
             if not all(found):
                 break
+            others = model.starts(generator, count * _STARTS).view(count, _STARTS, -1)
+            means = [q.value(others).mean(1) for _, q in pairings]
             parts.append(torch.stack([m + r.misses for m, r in zip(means, found, strict=True)]))
         return torch.cat(parts, 1).numpy()
 

@@ -21,7 +21,7 @@ def test_the_attackers_find_the_exact_gain():
     )
     report = mg.evaluate(game, lambda state: [0.0], lambda state: [0.0])
     for found, exact in ((report.value, 2 / 3), (report.lower, 0), (report.upper, 8 / 3)):
-        assert abs(found[0] - exact) < 4 * report.noise[0] + 0.01
+        assert abs(found[0] - exact) < 4 * (report.noise[0] + report.value_noise[0])
     assert report.minimizer_response.predict([0.4])[0] == pytest.approx(0.4, abs=0.05)
 
 
@@ -111,7 +111,7 @@ def test_max_seconds_limits_the_calls_of_a_slow_policy(monkeypatch):
 @pytest.mark.accuracy
 def test_a_detuned_controller_is_found_out():
     riccati = Riccati(4, 2, room=3)
-    gain, starts = 0.7 * riccati.gains[0], riccati.game().states.sample(10_000)
+    gain, starts = 0.7 * riccati.gains[0], riccati.game().states.sample(1_000_000)
     attack = mg.exploit(riccati.game(), riccati.linear(gain))
     exact = riccati.value(starts, riccati.response(1, gain)[0]).mean()
     assert attack.value == pytest.approx(exact, abs=4 * attack.standard_error)
