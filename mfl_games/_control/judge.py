@@ -19,7 +19,7 @@ from mfl_games._control.weights import action_nodes
 from mfl_games._errors import NumericalError
 from mfl_games._games.model import reward_range
 
-WEAKNESS = 1.2  # times an attacker's gain, since none is a perfect best response
+WEAKNESS = 1.3  # times an attacker's gain, since none is a perfect best response
 # The share of V's error that a better attacker might turn into a gain. An attacking network starts
 # from that V, while an attacking grid has nodes of its own.
 _STEERED = 0.5, 0.25
