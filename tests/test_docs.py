@@ -17,7 +17,7 @@ from mfl_games._cli.main import app
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-SLOW_PAGES = {"data.md", "games.md", "settings.md"}
+SLOW_PAGES = {"continuous.md", "data.md", "games.md", "settings.md"}
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from torch import Generator
 from mfl_games._arrays import standard_error
 from mfl_games._control.grid.grid_iteration import GridIteration, Quadrature, respond, suits_a_grid
 from mfl_games._control.grid.lattice import GridValue
-from mfl_games._control.mixture import Constant, Strategy, seated
+from mfl_games._control.mixed_actions import Constant, Strategy, seated
 from mfl_games._control.networks.initialization import WIDTH, new_proposer, new_value
 from mfl_games._control.networks.learner import Learner
 from mfl_games._control.networks.particle_network import ParticleNetwork
@@ -25,7 +25,7 @@ from mfl_games._control.packing import snapshot
 from mfl_games._control.play import LOST, ModelEpisodes, Pairing, length, pairing, play
 from mfl_games._control.proposals import Proposer
 from mfl_games._control.q_function import QFunction
-from mfl_games._control.response import Response
+from mfl_games._control.response import ResponseStage
 from mfl_games._control.stage import Lookahead
 from mfl_games._control.vector_model import KnownModel, Value, VectorModel, zero_value
 from mfl_games._errors import NonFiniteInputError
@@ -42,7 +42,7 @@ _NODES = 40_000  # of a grid, at most
 
 
 @dataclass(frozen=True)
-class Attacker:
+class Exploiter:
     strategy: Strategy
     pair: Pairing  # with its opponent
     q: QFunction
@@ -64,9 +64,9 @@ class Attack:
     effort: float = 1.0  # times the usual steps
     between: Callable[[Pairing], None] | None = None  # is called after each round
 
-    def best(self) -> Steps[Attacker | None, None, Attacker]:
+    def best(self) -> Steps[Exploiter | None, None, Exploiter]:
         """Of several, on episodes that have no part in its score. It yields the latest one too."""
-        found: list[Attacker] = []
+        found: list[Exploiter] = []
         on_a_grid = self.start is not None and isinstance(self.start[0], GridValue)
         if suits_a_grid(self.model) and self.generator.device.type == "cpu":
             try:
@@ -87,20 +87,20 @@ class Attack:
         sure = [float((g - gains[0]).mean()) - SURE * standard_error(g - gains[0]) for g in gains]
         return found[sure.index(max(sure))]
 
-    def myopic(self) -> Attacker:
+    def myopic(self) -> Exploiter:
         """One that needs no training: it searches for the best reward of one step."""
         value = new_value(self.model, 1, self.generator)
         own = new_proposer(self.model, value, self.seat, True, self.generator, reach=self.reach)
         return self._both(QFunction(self.model, zero_value), own)[0]
 
-    def _alone(self, strategy: Strategy, q: QFunction) -> Attacker:
-        return Attacker(strategy, pairing(*seated(self.seat, strategy, self.opponent)), q)
+    def _alone(self, strategy: Strategy, q: QFunction) -> Exploiter:
+        return Exploiter(strategy, pairing(*seated(self.seat, strategy, self.opponent)), q)
 
-    def _both(self, q: QFunction, proposer: Proposer) -> list[Attacker]:
-        stage = Response(q, self.temperature, {self.seat: proposer}, self.opponent, self.reach)
-        return [Attacker(Lookahead(stage, self.seat), stage.played, q), self._alone(proposer, q)]
+    def _both(self, q: QFunction, proposer: Proposer) -> list[Exploiter]:
+        stage = ResponseStage(q, self.temperature, {self.seat: proposer}, self.opponent, self.reach)
+        return [Exploiter(Lookahead(stage, self.seat), stage.played, q), self._alone(proposer, q)]
 
-    def _on_a_grid(self) -> Steps[Attacker | None, None, list[Attacker]]:
+    def _on_a_grid(self) -> Steps[Exploiter | None, None, list[Exploiter]]:
         solve = functools.partial(respond, self.seat, self.temperature[self.seat])
         grid = GridIteration(
             cast(KnownModel, self.model),
@@ -118,7 +118,7 @@ class Attack:
             yield found[0]
         return found
 
-    def _by_networks(self) -> Steps[Attacker | None, None, list[Attacker]]:
+    def _by_networks(self) -> Steps[Exploiter | None, None, list[Exploiter]]:
         model, seat, generator, plain = (
             self.model,
             self.seat,
@@ -151,7 +151,7 @@ class Attack:
                 break
         return found
 
-    def _by_holding(self, q: QFunction) -> Steps[None, None, Attacker]:
+    def _by_holding(self, q: QFunction) -> Steps[None, None, Exploiter]:
         """It finds a prize that lies many costly steps away, which V has never seen."""
         model, generator, (count, repeats) = self.model, self.generator, _HELD
         actions = model.priors[self.seat].spread_out(generator, 1, count)[0]

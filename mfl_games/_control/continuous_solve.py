@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from mfl_games._control.candidate import Candidate
 from mfl_games._control.grid.grid_iteration import suits_a_grid
 from mfl_games._control.judge import Findings, Judge
-from mfl_games._control.sources import HELD_STATES, Source
+from mfl_games._control.model_source import HELD_STATES, Source
 from mfl_games._control.tolerance import RANGE_SHARE, least_tol
 from mfl_games._control.trainings import GridTraining, NetworkTraining, Settings, Training
 from mfl_games._control.vector_model import KnownModel

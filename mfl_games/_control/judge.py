@@ -13,8 +13,8 @@ from mfl_games._control.attack import SURE, Attack
 from mfl_games._control.candidate import Candidate
 from mfl_games._control.grid.grid_iteration import suits_a_grid
 from mfl_games._control.grid.lattice import GridValue
+from mfl_games._control.model_source import Source
 from mfl_games._control.play import Returns, play
-from mfl_games._control.sources import Source
 from mfl_games._control.weights import action_nodes
 from mfl_games._errors import NumericalError
 from mfl_games._games.model import reward_range

@@ -9,7 +9,7 @@ from torch import Tensor
 from mfl_games._control.charts import Chart
 from mfl_games._control.data.transition_model import FittedNetwork, TransitionModel
 from mfl_games._control.grid.lattice import GridPolicy, GridValue, Lattice
-from mfl_games._control.mixture import Constant
+from mfl_games._control.mixed_actions import Constant
 from mfl_games._control.networks.encoding import Encoding
 from mfl_games._control.networks.particle_network import ParticleNetwork
 from mfl_games._control.networks.value_network import ValueNetwork

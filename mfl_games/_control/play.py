@@ -14,7 +14,7 @@ from typing import Protocol
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._control.mixture import Pair, Strategy
+from mfl_games._control.mixed_actions import Pair, Strategy
 from mfl_games._control.q_function import QFunction
 from mfl_games._control.vector_model import ModelStep, Value, VectorModel
 from mfl_games._games.continuous_game import LONGEST

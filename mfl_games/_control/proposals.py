@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._control.charts import Chart
-from mfl_games._control.mixture import Mixture, Strategy
+from mfl_games._control.mixed_actions import MixedActions, Strategy
 from mfl_games._randomness import normal, resample, take
 
 _DRAWN_KERNELS = 4  # that stand for a density, each with two opposite draws
@@ -58,11 +58,11 @@ class Proposals:
     log_mass: Tensor  # [n, k], the prior mass that each stands for
     density: tuple[Kernels, Chart] | None = None  # of which the actions are one point a kernel
 
-    def atoms(self, weights: Tensor) -> Mixture:
+    def atoms(self, weights: Tensor) -> MixedActions:
         divergence = (torch.xlogy(weights, weights) - weights * self.log_mass).sum(1)
-        return Mixture(self.actions, weights, divergence)
+        return MixedActions(self.actions, weights, divergence)
 
-    def mixture(self, weights: Tensor, generator: Generator) -> Mixture:
+    def mixture(self, weights: Tensor, generator: Generator) -> MixedActions:
         """What is played with these ``weights``."""
         if self.density is None:
             return self.atoms(weights)
@@ -74,7 +74,9 @@ class Proposals:
         noise = normal(generator, *chosen.shape, chart.dim).float()
         points = kernels.points(torch.cat([noise, -noise], 1), chosen.repeat(1, 2))
         even = torch.full_like(points[..., 0], 1 / points.shape[1], dtype=torch.float64)
-        return Mixture(chart.actions(points), even, kernels.log_ratio(points).mean(1), drawn=True)
+        return MixedActions(
+            chart.actions(points), even, kernels.log_ratio(points).mean(1), drawn=True
+        )
 
 
 class Proposer(Strategy, Protocol):

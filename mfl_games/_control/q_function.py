@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfl_games._control.mixture import Mixture, seated
+from mfl_games._control.mixed_actions import MixedActions, seated
 from mfl_games._control.vector_model import Value, VectorModel
 
 _ROWS = 2**14  # steps of the model at a time, which keeps them in the processor's cache
@@ -27,7 +27,7 @@ class QFunction:
         return torch.cat(parts)
 
     def cost_terms(
-        self, seat: int, s: Tensor, actions: Tensor, other: Mixture, w: Tensor
+        self, seat: int, s: Tensor, actions: Tensor, other: MixedActions, w: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """For each atom that ``other`` uses: its state, its weight and the ``actions``' costs."""
         row, atom = other.weights.nonzero().unbind(1)
@@ -35,12 +35,14 @@ class QFunction:
         costs = (1 - 2 * seat) * self.table(s[row], x, y, w[row]).flatten(1)
         return row, other.weights[row, atom, None], costs
 
-    def costs(self, seat: int, s: Tensor, actions: Tensor, other: Mixture, w: Tensor) -> Tensor:
+    def costs(
+        self, seat: int, s: Tensor, actions: Tensor, other: MixedActions, w: Tensor
+    ) -> Tensor:
         """``[n, k]``, of the seat's ``actions [n, k, d]``. The maximizer's cost is ``-Q``."""
         row, weights, costs = self.cost_terms(seat, s, actions, other, w)
         return torch.zeros_like(actions[..., 0]).index_add_(0, row, weights * costs)
 
-    def mean(self, s: Tensor, x: Mixture, y: Mixture, w: Tensor) -> Tensor:
+    def mean(self, s: Tensor, x: MixedActions, y: MixedActions, w: Tensor) -> Tensor:
         row, atom = x.weights.nonzero().unbind(1)
         costs = self.costs(0, s[row], x.actions[row, atom, None], y[row], w[row])[:, 0]
         return torch.zeros_like(s[:, 0]).index_add_(0, row, x.weights[row, atom] * costs)

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._control.charts import Chart
-from mfl_games._control.mixture import Mixture, Pair, Strategy, seated
+from mfl_games._control.mixed_actions import MixedActions, Pair, Strategy, seated
 from mfl_games._control.proposals import Proposals
 from mfl_games._control.stage import Solved, Stage, one_hot
 from mfl_games._games.priors import REACH
@@ -25,7 +25,7 @@ _WIDER = 1.5  # than the action space, which puts a third of the actions on each
 
 
 @dataclass(frozen=True)
-class Response(Stage):
+class ResponseStage(Stage):
     opponent: Strategy
     reach: float = REACH
 
@@ -55,7 +55,7 @@ class Response(Stage):
         # Weights that have seen the draws would look better against them than they are.
         mixture = own.atoms(own.log_weights.exp() if other.drawn else weights)
         if actions.shape[1] > count:
-            mixture = Mixture(actions, one_hot(costs.argmin(1), costs))
+            mixture = MixedActions(actions, one_hot(costs.argmin(1), costs))
         pair, payoff = seated(seat, mixture, other), (1 - 2 * seat) * mixture.weights * costs
         entries = actions.shape[1] * w.shape[1] * float(other.weights.count_nonzero()) / len(states)
         entries += getattr(self.opponent, "entries", 0)  # what it takes to ask it
@@ -67,7 +67,7 @@ class Response(Stage):
         if other.drawn and not self.temperature[seat]:
             more = [self.opponent.mixture(states, generator).actions for _ in range(_ASKED - 1)]
             actions = torch.cat([other.actions, *more], 1)
-            other = Mixture(actions, other.weights.repeat(1, _ASKED) / _ASKED, drawn=True)
+            other = MixedActions(actions, other.weights.repeat(1, _ASKED) / _ASKED, drawn=True)
         own, w = (
             self.proposers[seat].proposals(states, None),
             self.q.model.noise_draws(states, None),
@@ -84,7 +84,7 @@ class Response(Stage):
             seat, mixture, self.opponent.mixture(states, generator) if other.drawn else whole
         )
 
-    def _met(self, other: Mixture, generator: Generator) -> Mixture:
+    def _met(self, other: MixedActions, generator: Generator) -> MixedActions:
         return other if other.drawn else other.thinned(_ATOMS, generator)
 
     def _anywhere(self, states: int, count: int, generator: Generator) -> Tensor:
@@ -93,7 +93,7 @@ class Response(Stage):
         return chart.actions(_WIDER * (2 * cube - 1))
 
     def _reweighted(
-        self, states: Tensor, own: Proposals, actions: Tensor, other: Mixture, w: Tensor
+        self, states: Tensor, own: Proposals, actions: Tensor, other: MixedActions, w: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The costs of ``actions``, and the weights of the proposals, which are the first of them.
 
@@ -116,8 +116,8 @@ class Response(Stage):
         return costs, (logits / (temperature + noise)).softmax(1)
 
     def _searched(
-        self, states: Tensor, actions: Tensor, other: Mixture, w: Tensor, generator: Generator
-    ) -> Mixture:
+        self, states: Tensor, actions: Tensor, other: MixedActions, w: Tensor, generator: Generator
+    ) -> MixedActions:
         far = self._anywhere(len(states), _FAR[1], generator)
         actions = torch.cat([actions, far], 1)
         least, index = self.q.costs(self.seat, states, actions, other, w).min(1, keepdim=True)
@@ -127,4 +127,4 @@ class Response(Stage):
             costs = self.q.costs(self.seat, states, near, other, w)
             least, index = torch.cat([least, costs], 1).min(1, keepdim=True)
             best = take(torch.cat([best, near], 1), index)
-        return Mixture(best, torch.ones_like(least))
+        return MixedActions(best, torch.ones_like(least))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._control.mixture import Mixture, Pair
+from mfl_games._control.mixed_actions import MixedActions, Pair
 from mfl_games._control.proposals import Proposals, Proposer
 from mfl_games._control.q_function import QFunction
 from mfl_games._randomness import make_generator
@@ -39,7 +39,7 @@ class Stage(abc.ABC):
     def played(self, states: Tensor, generator: Generator) -> Pair:
         """For acting."""
 
-    def regularized(self, payoff: Tensor, x: Mixture, y: Mixture) -> Tensor:
+    def regularized(self, payoff: Tensor, x: MixedActions, y: MixedActions) -> Tensor:
         return payoff + self.temperature[0] * x.divergence - self.temperature[1] * y.divergence
 
 
@@ -52,7 +52,7 @@ class Lookahead:
     def proposer(self) -> Proposer:
         return self.stage.proposers[self.seat]
 
-    def mixture(self, states: Tensor, generator: Generator) -> Mixture:
+    def mixture(self, states: Tensor, generator: Generator) -> MixedActions:
         return self.stage.played(states, generator)[self.seat]
 
     def atoms(self, states: Tensor) -> tuple[Tensor, Tensor]:

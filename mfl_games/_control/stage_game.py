@@ -7,7 +7,7 @@ from typing import cast
 
 from torch import Generator, Tensor
 
-from mfl_games._control.mixture import Pair
+from mfl_games._control.mixed_actions import Pair
 from mfl_games._control.networks.particle_network import ParticleNetwork
 from mfl_games._control.proposals import Proposals
 from mfl_games._control.stage import Lookahead, Solved, Stage, one_hot

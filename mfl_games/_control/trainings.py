@@ -12,7 +12,8 @@ from torch import Generator, Tensor
 from mfl_games._control.candidate import Candidate
 from mfl_games._control.grid.grid_iteration import GridIteration
 from mfl_games._control.grid.node_play import NodePlay
-from mfl_games._control.mixture import Strategy
+from mfl_games._control.mixed_actions import Strategy
+from mfl_games._control.model_source import Source
 from mfl_games._control.networks.initialization import new_proposer, new_value
 from mfl_games._control.networks.learner import Learner
 from mfl_games._control.networks.particle_network import ParticleNetwork
@@ -20,8 +21,7 @@ from mfl_games._control.networks.value_network import ValueNetwork
 from mfl_games._control.packing import snapshot
 from mfl_games._control.proposals import Proposals
 from mfl_games._control.q_function import QFunction
-from mfl_games._control.response import Response
-from mfl_games._control.sources import Source
+from mfl_games._control.response import ResponseStage
 from mfl_games._control.stage_game import StageGame
 from mfl_games._control.vector_model import KnownModel, Value
 from mfl_games._control.weights import action_nodes, entropic_weights, plain_weights
@@ -160,7 +160,9 @@ class NetworkTraining(Training):
 
         def conceded(seat: int, policy: Strategy) -> Tensor:
             q, other = alone.q, {1 - seat: alone.proposers[1 - seat]}
-            x, y = Response(q, self.stage.temperature, other, policy).played(states, self.generator)
+            x, y = ResponseStage(q, self.stage.temperature, other, policy).played(
+                states, self.generator
+            )
             return self.stage.regularized(
                 q.mean(states, x, y, q.model.noise_draws(states, None)), x, y
             )

@@ -10,9 +10,9 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._errors import NonFiniteInputError, check_count, check_discount, settle
-from mfl_games._games.clock import Clock, with_clock
 from mfl_games._games.model import reward_range
 from mfl_games._games.priors import Box, Prior, check_prior
+from mfl_games._games.timed_rules import Clock, with_clock
 from mfl_games._games.user_function import check_function
 from mfl_games._randomness import make_generator
 

@@ -11,8 +11,8 @@ from torch import Generator, Tensor
 
 from mfl_games._arrays import Array, standard_error
 from mfl_games._clock import check_time, finished_by, is_past, part_way, until
-from mfl_games._control.attack import Attack, Attacker
-from mfl_games._control.mixture import Mixture, Strategy, seated
+from mfl_games._control.attack import Attack, Exploiter
+from mfl_games._control.mixed_actions import MixedActions, Strategy, seated
 from mfl_games._control.play import ModelEpisodes, Pairing, pairing, play
 from mfl_games._control.q_function import QFunction
 from mfl_games._control.state_policy import StateFormat, StatePolicy
@@ -48,14 +48,14 @@ class _Sampled:
         self.count = 1 if torch.equal(first, second) else _DRAWS
         self.entries = _CALL * self.count
 
-    def mixture(self, states: Tensor, generator: Generator) -> Mixture:
+    def mixture(self, states: Tensor, generator: Generator) -> MixedActions:
         rng, parts = np.random.default_rng(int(2**52 * uniform(generator))), []
         for part in states.repeat_interleave(self.count, 0).split(_CHUNK):
             check_time()
             parts.append(states.new_tensor(self.actor(part.numpy(), rng)))
         actions = torch.cat(parts).unflatten(0, (len(states), self.count))
         even = torch.full_like(actions[..., 0], 1 / self.count)
-        return Mixture(actions, even, drawn=self.count > 1)
+        return MixedActions(actions, even, drawn=self.count > 1)
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Judging:
             return own
         return _Sampled(actor, starts, generator)
 
-    def attacker(self, seat: int, opponent: Strategy, effort: float, share: float) -> Attacker:
+    def attacker(self, seat: int, opponent: Strategy, effort: float, share: float) -> Exploiter:
         """The best one, or the latest when ``share`` of the time that is left is over."""
         generator, deadline = make_generator(self.seed, seat), part_way(self.deadline, share)
         attack = Attack(KnownModel(self.game), seat, opponent, (0, 0), generator)
@@ -111,7 +111,7 @@ class Judging:
             parts.append(torch.stack([m + r.misses for m, r in zip(means, found, strict=True)]))
         return torch.cat(parts, 1).numpy()
 
-    def policy(self, attacker: Attacker, seat: int) -> StatePolicy:
+    def policy(self, attacker: Exploiter, seat: int) -> StatePolicy:
         states, finite = StateFormat(self.game.states.dim), self.game.priors[seat].finite
         return StatePolicy(attacker.strategy, seat, states, finite)
 

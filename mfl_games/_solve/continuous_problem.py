@@ -13,8 +13,8 @@ from mfl_games._control.continuous_solve import ContinuousSolve, Measured
 from mfl_games._control.data.data_sources import DataSource
 from mfl_games._control.equilibria import Equilibria
 from mfl_games._control.judge import Findings
+from mfl_games._control.model_source import Source
 from mfl_games._control.q_function import QFunction
-from mfl_games._control.sources import Source
 from mfl_games._control.state_policy import StateFormat
 from mfl_games._control.trainings import GRID, Settings
 from mfl_games._errors import CoverageWarning, NumericalError

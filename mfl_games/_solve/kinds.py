@@ -4,7 +4,7 @@ from typing import Any
 
 from mfl_games._control.data.data_sources import LogSource, SimulatorSource
 from mfl_games._control.data.vector_states import has_vector_states
-from mfl_games._control.sources import FormulaSource
+from mfl_games._control.model_source import FormulaSource
 from mfl_games._envs.simulators.simulator import Simulator
 from mfl_games._games.continuous_game import ContinuousGame
 from mfl_games._games.functional import Functional

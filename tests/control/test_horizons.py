@@ -32,7 +32,8 @@ def test_a_riccati_game_of_three_steps(solver):
 
 
 @pytest.mark.parametrize(
-    ("width", "discount"), [(0, 1), pytest.param(0.001, 0.99, marks=pytest.mark.slow)]
+    ("width", "discount"),
+    [pytest.param(0, 1, marks=IN_CI), pytest.param(0.001, 0.99, marks=pytest.mark.slow)],
 )
 def test_a_clock_that_the_user_wrote(width, discount):
     def dynamics(s, x, y):

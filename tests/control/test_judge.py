@@ -78,11 +78,15 @@ def test_atoms_are_what_is_played(rough):
     assert drawn.mean(0) == pytest.approx(probabilities @ actions, abs=4 / len(drawn) ** 0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.accuracy
 def test_the_remedy_names_the_parts_and_more_training(rough, brief_attacks):
     with pytest.warns(mg.ConvergenceWarning, match=r"what attackers gained.*NeuralQ\(steps=48"):
         mg.solve(rough[0], q=mg.NeuralQ(steps=24))
 
 
+@pytest.mark.slow
+@pytest.mark.accuracy
 def test_particles_are_as_many_as_asked(rough, hasty, brief_attacks):
     solution = hasty(rough[0], solver=mg.AG(particles=33), q=mg.NeuralQ(steps=4))
     assert solution.minimizer.atoms(solution.states[:1])[0].shape == (1, 33, 2)

@@ -8,7 +8,7 @@ import mfl_games as mg
 from mfl_games._arrays import standard_error
 from mfl_games._clock import finished_by
 from mfl_games._control.charts import Chart
-from mfl_games._control.mixture import Constant, Mixture
+from mfl_games._control.mixed_actions import Constant, MixedActions
 from mfl_games._control.play import ModelEpisodes, pairing, play
 from mfl_games._control.proposals import Kernels
 from mfl_games._control.q_function import QFunction
@@ -39,7 +39,7 @@ def test_the_density_of_sheared_kernels_is_a_normal_mixtures():
 
 def test_a_thinned_mixture_is_the_same_on_average():
     weights = torch.tensor([0.5, 0.25, 0.15, 0.1], dtype=torch.float64).expand(20_000, -1)
-    thinned = Mixture(weights[..., None], weights).thinned(2, make_generator(0)).weights
+    thinned = MixedActions(weights[..., None], weights).thinned(2, make_generator(0)).weights
     assert (thinned > 0).sum(1).max() == 2
     assert thinned.mean(0).numpy() == pytest.approx(weights[0].numpy(), abs=4 * 0.25 / 20_000**0.5)
 

@@ -32,12 +32,15 @@ def test_a_file_of_format_2_opens_whole():
 
 
 @pytest.mark.slow
-def test_a_checkpoint_goes_on_where_it_stopped(hasty, tmp_path):
-    game, path = games.planted(4)[0], tmp_path / "checkpoint"
-    stopped = hasty(game, checkpoint=path, callback=lambda progress: progress.sweep == 18)
+def test_a_checkpoint_goes_on_where_it_stopped(hasty, brief_attacks, tmp_path):
+    (game, value), path = games.planted(4), tmp_path / "checkpoint"
+    stop = {"q": mg.NeuralQ(steps=600), "callback": lambda progress: progress.sweep == 11}
+    stopped = hasty(game, checkpoint=path, **stop)
     before = stopped.value_at(stopped.states)
-    finished = hasty(game, start=stopped)
-    assert (mg.load(path).history[-1].sweep, finished.history[-1].sweep) == (18, 24 - 18)
+    warm, cold = (hasty(game, q=mg.NeuralQ(steps=40), start=s) for s in (mg.load(path), None))
+    misses = [abs(each.value - value(each.states)).mean() for each in (warm, cold)]
+    assert mg.load(path).history[-1].sweep == 11
+    assert misses[0] < misses[1] / 3
     assert np.array_equal(stopped.value_at(stopped.states), before)
 
 

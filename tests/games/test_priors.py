@@ -51,7 +51,8 @@ def test_a_potential_is_normalized(dim):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: mg.Box(1, 1), "empty"),
+        (lambda: mg.Box(1, 0), "empty"),
+        (lambda: mg.Game.one_shot(lambda x, y: x, mg.Box(1, 1), mg.Box(0, 1)), "without width"),
         (lambda: mg.Box([0, 0], [1, 1, 1]), "list of 3"),
         (lambda: mg.Box(0, np.inf), "finite"),
         (lambda: mg.Gaussian(0), "at least 1"),

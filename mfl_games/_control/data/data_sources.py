@@ -14,9 +14,9 @@ from mfl_games._control.candidate import Candidate
 from mfl_games._control.data.env_copies import EnvCopies, EnvEpisodes
 from mfl_games._control.data.learned_model import LearnedModel, ModelFit, TransitionBatch
 from mfl_games._control.data.vector_states import LOOKS, VectorCopy, reads_state
+from mfl_games._control.model_source import HELD_STATES, Source
 from mfl_games._control.packing import snapshot
 from mfl_games._control.play import Episodes, Pairing, length
-from mfl_games._control.sources import HELD_STATES, Source
 from mfl_games._envs.simulators.simulator import Simulator
 from mfl_games._games.fingerprint import log_digest, vector_outline
 from mfl_games._global_state import global_generators

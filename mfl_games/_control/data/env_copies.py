@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 
 from mfl_games._control.data.learned_model import TransitionBatch
 from mfl_games._control.data.vector_states import VectorCopy
-from mfl_games._control.mixture import explored, random_actions
+from mfl_games._control.mixed_actions import explored, random_actions
 from mfl_games._control.play import Pairing
 from mfl_games._control.vector_model import ModelStep
 from mfl_games._envs.simulators.copies import detached, independent_copy

@@ -13,7 +13,7 @@ from mfl_games._control.grid.grid_game import GridGame, live_nodes
 from mfl_games._control.grid.lattice import GridValue
 from mfl_games._control.grid.node_play import ATOMS, NodePlay
 from mfl_games._control.grid.reachable import ReachableStates
-from mfl_games._control.mixture import Strategy
+from mfl_games._control.mixed_actions import Strategy
 from mfl_games._control.play import pairing
 from mfl_games._control.vector_model import KnownModel, Value, VectorModel, noise_nodes
 from mfl_games._games.discrete import option_count

@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import grid_sample, pad
 
-from mfl_games._control.mixture import Mixture
+from mfl_games._control.mixed_actions import MixedActions
 from mfl_games._control.proposals import Proposals
 
 _TABLE = 4097  # points at which an axis's density is summed
@@ -122,12 +122,12 @@ class GridPolicy:
         weights = shares[..., None] * self.weights[numbers]
         return self.actions[numbers].flatten(1, 2), weights.flatten(1)
 
-    def mixture(self, states: Tensor, generator: Generator) -> Mixture:
+    def mixture(self, states: Tensor, generator: Generator) -> MixedActions:
         numbers, shares = self.lattice.corners(states)
         weights = self.weights[numbers]
         divergence = (torch.xlogy(weights, weights) - weights * self.log_mass).sum(2)
         actions, weights = self.actions[numbers], shares[..., None] * weights
-        return Mixture(
+        return MixedActions(
             actions.flatten(1, 2), weights.flatten(1), (shares * divergence).sum(1)
         ).merged()
 

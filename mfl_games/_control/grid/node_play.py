@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from mfl_games._control.charts import Chart
-from mfl_games._control.mixture import Mixture
+from mfl_games._control.mixed_actions import MixedActions
 from mfl_games._control.q_function import QFunction
 from mfl_games._randomness import resample, sobol, take, uniform
 
@@ -87,7 +87,7 @@ class NodePlay:
         near = chart.confined(torch.cat([parents + steps, parents - steps], 1))
         far = _spread_out(nodes, _FAR * chart.dim, chart, generator)
         tried = chart.actions(torch.cat([parents[:, :1], near, far], 1))
-        against, w = Mixture(other.actions, other.weights), q.model.noise_draws(states, None)
+        against, w = MixedActions(other.actions, other.weights), q.model.noise_draws(states, None)
         now, *costs = q.costs(seat, states, tried, against, w).split(
             [1, 2 * count, far.shape[1]], 1
         )

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._control.grid.lattice import Lattice
-from mfl_games._control.mixture import random_actions
+from mfl_games._control.mixed_actions import random_actions
 from mfl_games._control.play import Pairing, length
 from mfl_games._control.vector_model import KnownModel, Value
 from mfl_games._randomness import uniform

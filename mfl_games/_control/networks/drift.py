@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._control.mixture import Mixture
+from mfl_games._control.mixed_actions import MixedActions
 from mfl_games._control.networks.particle_network import FIRST_WIDTH, ParticleNetwork, free_count
 from mfl_games._control.q_function import QFunction
 from mfl_games._randomness import normal, uniform
@@ -41,7 +41,7 @@ class Drift:
         q: QFunction,
         states: Tensor,
         weights: Tensor,
-        other: Mixture,
+        other: MixedActions,
         relevance: Tensor,
         spacing: float,
         generator: Generator,
@@ -60,7 +60,7 @@ class Drift:
         )
         mixes = weights.amax(1, keepdim=True) < 1
         shares = weights.double().lerp(free.double() / free.sum(), _IDLE * mixes.double())
-        moved = Mixture(points, shares).thinned(_MOVED, generator).weights.float()
+        moved = MixedActions(points, shares).thinned(_MOVED, generator).weights.float()
         if not chart.latent:
             moved[:, 0] += 1
         row, particle = moved.nonzero().unbind(1)
@@ -97,7 +97,7 @@ class Drift:
         states: Tensor,
         points: Tensor,
         steps: Tensor,
-        other: Mixture,
+        other: MixedActions,
         generator: Generator,
     ) -> Tensor:
         chart, dim = self.network.chart, points.shape[1]

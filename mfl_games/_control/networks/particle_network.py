@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import silu
 
 from mfl_games._control.charts import Chart
-from mfl_games._control.mixture import Mixture
+from mfl_games._control.mixed_actions import MixedActions
 from mfl_games._control.networks.encoding import Encoding, first_activation
 from mfl_games._control.proposals import Kernels, Proposals
 from mfl_games._mlp import linear, new_layers
@@ -142,7 +142,7 @@ class ParticleNetwork:
         log_mass = log_weights - kernels.log_ratio(points)
         return Proposals(self.chart.actions(points), log_weights, log_mass, (kernels, self.chart))
 
-    def mixture(self, states: Tensor, generator: Generator) -> Mixture:
+    def mixture(self, states: Tensor, generator: Generator) -> MixedActions:
         own = self.proposals(states, None)
         return own.mixture(self._weights(own.log_weights), generator)
 

@@ -10,7 +10,7 @@ from collections.abc import Collection
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._control.mixture import explored
+from mfl_games._control.mixed_actions import explored
 from mfl_games._control.networks.encoding import Encoding
 from mfl_games._control.stage import Solved
 from mfl_games._control.vector_model import VectorModel

@@ -11,7 +11,7 @@ from mfl_games._randomness import pick, resample, take, uniform
 
 
 @dataclass(frozen=True)
-class Mixture:
+class MixedActions:
     """The policy's own atoms, or if it is ``drawn``, samples from it."""
 
     actions: Tensor  # [n, k, d]
@@ -45,12 +45,12 @@ class Mixture:
         return replace(self, weights=shares.where(many, self.weights))
 
 
-Pair = tuple[Mixture, Mixture]
+Pair = tuple[MixedActions, MixedActions]
 Part = TypeVar("Part")
 
 
 class Strategy(Protocol):
-    def mixture(self, states: Tensor, generator: Generator) -> Mixture: ...
+    def mixture(self, states: Tensor, generator: Generator) -> MixedActions: ...
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ class Constant:
     def atoms(self, states: Tensor) -> tuple[Tensor, Tensor]:
         return self.actions.expand(len(states), -1)[:, None], torch.ones_like(states[:, :1])
 
-    def mixture(self, states: Tensor, generator: Generator) -> Mixture:
-        return Mixture(*self.atoms(states))
+    def mixture(self, states: Tensor, generator: Generator) -> MixedActions:
+        return MixedActions(*self.atoms(states))
 
 
 def seated(seat: int, own: Part, other: Part) -> tuple[Part, Part]:
