@@ -82,13 +82,14 @@ def test_predict_takes_a_state_or_a_batch_and_nothing_else(mixed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("temperature", [0.1, 1])
-def test_play_in_the_far_tail_of_a_gaussian_is_not_called_converged(hasty, temperature):
-    """The Gibbs law of x has its mean at -1 / T. The same training does reach -1."""
+def test_play_in_the_far_tail_of_a_gaussian_is_reached(hasty, temperature):
+    """The Gibbs law of x has its mean at -1 / T."""
     game = mg.ContinuousGame(
         lambda s, x, y: x[..., 0], lambda s, x, y: s, BOX, 0.0, mg.Gaussian(1), BOX
     )
     solution = hasty(game, temperature=temperature, q=mg.NeuralQ(steps=500), tol=0.1)
-    assert solution.converged == (temperature == 1)
+    assert solution.converged
+    assert solution.value == pytest.approx(-0.5 / temperature, abs=0.1)
     assert (abs(solution.value + 0.5 / temperature) <= solution.error).all()
 
 
