@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import silu
 
 from mfl_games._clock import schedule
 from mfl_games._randomness import normal
@@ -30,9 +31,24 @@ def linear(inputs: Tensor, layer: Tensor) -> Tensor:
     return inputs @ layer[..., :-1, :] + layer[..., -1:, :]
 
 
+def linear_of_parts(parts: Sequence[Tensor], layer: Tensor) -> Tensor:
+    """Of the ``parts [n, ...]`` side by side. Joining them would cost a third of the product."""
+    *weights, bias = layer.split([*(part.shape[1] for part in parts), 1])
+    outputs = torch.addmm(bias, parts[0], weights[0])
+    for part, weight in zip(parts[1:], weights[1:], strict=True):
+        outputs = outputs.addmm_(part, weight)
+    return outputs
+
+
+def two_hidden_layers(inputs: Tensor, layers: Sequence[Tensor]) -> Tensor:
+    """Half of the first are sines, which fit waves in a few steps. SiLUs go on outside the data."""
+    waves, ramps = (linear_of_parts([inputs], half) for half in layers[0].tensor_split(2, 1))
+    return silu(linear_of_parts([waves.sin(), silu(ramps)], layers[1]))
+
+
 def forward(layers: Sequence[Tensor], inputs: Tensor) -> Tensor:
     for layer in layers[:-1]:
-        inputs = torch.nn.functional.silu(linear(inputs, layer))
+        inputs = silu(linear(inputs, layer))
     return linear(inputs, layers[-1])
 
 

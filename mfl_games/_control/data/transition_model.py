@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import silu
 
-from mfl_games._control.networks.encoding import Encoding, first_activation
+from mfl_games._control.networks.encoding import Encoding
 from mfl_games._control.vector_model import ModelStep
 from mfl_games._games.action_inputs import network_input
 from mfl_games._games.priors import Prior
-from mfl_games._mlp import linear
+from mfl_games._mlp import linear_of_parts, two_hidden_layers
 
 
 @dataclass
@@ -21,8 +20,7 @@ class FittedNetwork:
     trust: Tensor  # shrinks an output to its mean, as far as held-out rows show it to be noise
 
     def scores(self, inputs: Tensor) -> Tensor:
-        hidden = silu(linear(first_activation(linear(inputs, self.layers[0])), self.layers[1]))
-        return linear(torch.cat([hidden, inputs], 1), self.layers[2])
+        return linear_of_parts([two_hidden_layers(inputs, self.layers), inputs], self.layers[2])
 
     def __call__(self, inputs: Tensor) -> Tensor:
         return self.mean + self.unit * self.trust * self.scores(inputs)

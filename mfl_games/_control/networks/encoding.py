@@ -47,8 +47,8 @@ class Encoding:
         chosen = states[..., self.linear] if len(self.periodic) else states
         return ((chosen - self.middle) / self.spread).float()
 
-    def __call__(self, states: Tensor) -> Tensor:
-        scores = self.scores(states)
+    def __call__(self, states: Tensor, scores: Tensor | None = None) -> Tensor:
+        scores = self.scores(states) if scores is None else scores
         inputs = scores * (1 + (scores / self.knee).square()).sqrt().rsqrt()
         if not len(self.periodic):
             return inputs
@@ -66,12 +66,6 @@ class Encoding:
         )
         self.middle = self.middle.lerp(middle, share)
         self.spread = self.spread * (spread.where(spread > 0, self.spread) / self.spread) ** share
-
-
-def first_activation(hidden: Tensor) -> Tensor:
-    """Half sines, which fit waves in a few steps, and half SiLUs, which go on outside the data."""
-    waves, ramps = hidden.tensor_split(2, 1)
-    return torch.cat([waves.sin(), torch.nn.functional.silu(ramps)], 1)
 
 
 def _moments(states: Tensor) -> tuple[Tensor, Tensor]:

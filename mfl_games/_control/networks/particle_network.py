@@ -7,13 +7,12 @@ from typing import Self
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import silu
 
 from mfl_games._control.charts import Chart
 from mfl_games._control.mixed_actions import MixedActions
-from mfl_games._control.networks.encoding import Encoding, first_activation
+from mfl_games._control.networks.encoding import Encoding
 from mfl_games._control.proposals import Kernels, Proposals
-from mfl_games._mlp import linear, new_layers
+from mfl_games._mlp import linear_of_parts, two_hidden_layers, new_layers
 from mfl_games._randomness import make_generator, normal, pick, sobol, uniform
 
 _FIRST_GAIN = 0.02  # of the last layer, so that all states start with the same particles
@@ -103,8 +102,7 @@ class ParticleNetwork:
 
     def kernels(self, states: Tensor) -> Kernels:
         dim, inputs = self.chart.dim, self.encoding(states)
-        hidden = silu(linear(first_activation(linear(inputs, self.layers[0])), self.layers[1]))
-        outputs = linear(torch.cat([hidden, inputs], 1), self.layers[2])
+        outputs = linear_of_parts([two_hidden_layers(inputs, self.layers), inputs], self.layers[2])
         split = self.count * (2 * dim + 1)
         own, shear = outputs[:, :split].unflatten(1, (self.count, -1)), None
         if len(self.sheared):

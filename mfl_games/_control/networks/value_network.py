@@ -5,10 +5,10 @@ from typing import Self
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import huber_loss, silu
+from torch.nn.functional import huber_loss
 
-from mfl_games._control.networks.encoding import Encoding, first_activation
-from mfl_games._mlp import linear, new_layers
+from mfl_games._control.networks.encoding import Encoding
+from mfl_games._mlp import linear_of_parts, two_hidden_layers, new_layers
 
 _FIRST_GAIN = 0.05  # of the last layer, so that V starts nearly level
 _FORM_GAIN = 5.0  # makes the quadratic form learn about as fast as the layers
@@ -49,10 +49,11 @@ class ValueNetwork:
 
     def __call__(self, states: Tensor) -> Tensor:
         rows = states.flatten(0, -2)
-        scores, inputs = self.encoding.scores(rows), self.encoding(rows)
-        hidden = silu(linear(first_activation(linear(inputs, self.layers[0])), self.layers[1]))
-        left, right = linear(torch.cat([hidden, inputs], 1), self.layers[2]).chunk(2, 1)
-        output = linear(torch.cat([left * right, hidden], 1), self.layers[3])[:, 0]
+        scores = self.encoding.scores(rows)
+        inputs = self.encoding(rows, scores)
+        hidden = two_hidden_layers(inputs, self.layers)
+        left, right = linear_of_parts([hidden, inputs], self.layers[2]).chunk(2, 1)
+        output = linear_of_parts([left * right, hidden], self.layers[3])[:, 0]
         output = output + self.form_gain * ((scores @ self.form) * scores).sum(1)
         return self.level + self.unit * output.reshape(states.shape[:-1])
 
