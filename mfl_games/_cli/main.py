@@ -3,6 +3,7 @@
 import inspect
 import math
 import time
+import warnings
 from typing import Annotated, Any, Literal
 
 import typer
@@ -182,7 +183,10 @@ def _solver(name: str | None, published: bool, **flags: Any) -> Any:
 def _measured(solution: "mg.Solution", max_seconds: float | None) -> "mg.Solution":
     """With its exploitability, unless that would outlast the time that was given."""
     with until(time.time() + (math.inf if max_seconds is None else _GRACE)):
-        solution.deferred.to_keep()
+        try:
+            solution.deferred.get()
+        except Exception as error:  # the solve must not be lost because this one figure fails
+            warnings.warn(f"The exploitability is left out: {error!r} was raised.", stacklevel=2)
     return solution.unmeasured()
 
 

@@ -1,6 +1,5 @@
 """A solution's exploitability, which often costs more than the solve, so it waits until needed."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -22,18 +21,6 @@ class Deferred:
             self.figures, self.measure = frozen("exploitability", self.measure()), None
         return self.figures
 
-    def to_keep(self) -> Array:
-        """For a file or a copy, which must not be lost because this one figure fails."""
-        try:
-            return self.get()
-        except Exception as error:
-            warnings.warn(
-                f"The exploitability is left out: measuring it raised {error!r}. Reading "
-                "solution.exploitability shows where.",
-                stacklevel=3,
-            )
-            return self.figures
-
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy holds the figures, since the game may not pickle."""
-        return Deferred, (len(self.figures), self.to_keep())
+        """A copy holds the figures that are known, since the game may not pickle."""
+        return Deferred, (len(self.figures), self.figures)

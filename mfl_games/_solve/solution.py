@@ -99,8 +99,8 @@ class Solution:
     def exploitability(self) -> Array:
         """Both players' gains from deviating in the *plain* game, as ``evaluate`` finds them.
 
-        It is measured when it is first read, or saved; above 32 states by a lighter search.
-        Without a model it is that of the learned game. It is NaN in a file that lacks it.
+        It is measured when it is first read; above 32 states by a lighter search. Without a model
+        it is that of the learned game. It is NaN in a file or a copy that was made before that.
         """
         figures = self.deferred.get()
         return np.where(np.isnan(self.value), np.nan, figures) if self.unvisited else figures
@@ -148,7 +148,6 @@ class Solution:
     def save(self, path: Path) -> None:
         """Write one safetensors file. An existing one is replaced only once this one is whole."""
         (tensors, record, version), shown = self._contents(), self._shown_in_a_file()
-        self.deferred.to_keep()
         tensors |= {name: getattr(shown, name) for name in _VECTORS}
         tensors["exploitability"] = shown.unmeasured().exploitability
         for name in _OPTIONAL:

@@ -104,7 +104,7 @@ def solve(
     keep_freed_memory()
     with torch.inference_mode(False), torch.no_grad():
         solution, messages = solve_in_rounds(problem, request, run, settings)
-    run.save(solution.unmeasured() if run.stopped or max_seconds else solution)
+    run.save(solution)
     for message in messages:
         warnings.warn(message, stacklevel=2)
     return solution

@@ -12,10 +12,9 @@ SEEK = default_games.hide_and_seek(3, 0.18)
 
 @pytest.mark.parametrize("q", [mg.ExactQ(), mg.NeuralQ()], ids=["exact", "neural"])
 @pytest.mark.parametrize("solver", [mg.AG(), mg.ABR()], ids=["AG", "ABR"])
-def test_a_markov_game_gets_its_plain_value(solver, q, tmp_path):
+def test_a_markov_game_gets_its_plain_value(solver, q):
     game, value = games.polynomial()
-    mg.solve(game, solver=solver, q=q).save(tmp_path / "saved")
-    solution = mg.load(tmp_path / "saved")
+    solution = mg.solve(game, solver=solver, q=q)
     assert (abs(solution.value - value) <= solution.error).all()
     assert (solution.exploitability <= solution.gap + 1e-6).all()
     assert solution.temperature == (0, 0)
