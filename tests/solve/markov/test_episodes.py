@@ -154,3 +154,13 @@ def test_waiting_in_place_changes_no_chance_at_discount_1(seed, states, power):
     moving = 10.0**-power
     lazy = (moving * flows + (1 - moving) * np.eye(states)) * live[:, None]
     assert Chain(successors, lazy, 1.0).total(moving * rewards) == pytest.approx(expected, abs=1e-4)
+
+
+def test_final_is_paid_on_the_state_after_the_last_move():
+    """The maximizer chooses the next of two states, and pays 1 to choose the second."""
+    shares = np.eye(2)[None, None] * np.ones((2, 1, 2, 2))
+    game = mg.Game.from_tables(-np.arange(2.0) * np.ones((2, 1, 2)), shares, 0.9)
+    solution = mg.solve(game.with_horizon(3, 0.5, final=lambda s: 5.0 * s))
+    assert solution.value == pytest.approx([1, 1, 2, 2, 4, 4, 0])
+    with pytest.raises(ValueError, match="final must give one finite number"):
+        game.with_horizon(3, final=lambda s: 1 / s)
