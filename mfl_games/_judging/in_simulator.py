@@ -112,7 +112,15 @@ def _cautions(scores: list[Score], inconclusive: bool) -> list[str]:
         lines.append("No episode ended in time, so a figure is unknown: raise max_seconds.")
     elif fewest < FEWEST:
         lines.append(f"Only {fewest} episode(s) ended in time, so that is widened.")
-    return lines + [SHOWS_NOTHING] * inconclusive
+    return lines + _past_time_limits(scores) + [SHOWS_NOTHING] * inconclusive
+
+
+def _past_time_limits(scores: list[Score]) -> list[str]:
+    left = max(played.left for played in scores)
+    return [
+        f"Up to {left:.0%} of the discounted weight lies past env's time limit, and is estimated "
+        "from the same episodes. If the game ends there, give the Simulator horizon=."
+    ] * (left > _PRECISION)
 
 
 def _nothing_happened(
@@ -179,6 +187,7 @@ def exploit(trials: Trials, opponent: Any, seat: int, algorithm: str | None) -> 
     margin = (2 * seat - 1) * (played.mean - attack.baseline.mean)
     inconclusive |= not margin > SHOWN * math.hypot(played.noise, attack.baseline.noise)
     lines = [_account(attack, played, trials, "uniform play"), _LOWER_BOUND]
+    lines += _past_time_limits([played])
     lines += _nothing_happened(simulator, [played], [attack])
     method = " ".join(lines + [NO_BETTER_THAN_UNIFORM] * inconclusive)
     figures = played.mean, played.noise, math.nan

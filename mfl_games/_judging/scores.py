@@ -8,9 +8,10 @@ import numpy as np
 import scipy.stats
 
 from mfl_games._clock import until
-from mfl_games._envs.simulators.episodes import Players, played_return
+from mfl_games._envs.simulators.episodes import Players
 from mfl_games._envs.simulators.simulator import Simulator
 from mfl_games._envs.simulators.turns import turns_of
+from mfl_games._judging.time_limits import PlayedEpisode, played_episode, whole_returns
 
 FEWEST = 16  # episodes from which a standard error means something
 _TWO_SIGMAS = 0.977  # the normal law's mass below them
@@ -22,6 +23,7 @@ class Score:
     cycles: int = 0
     movers: frozenset[Any] = frozenset()  # the agents that moved in them
     paid: bool = False  # some reward was not 0
+    left: float = 0.0  # the largest share of a return's weight that lay past a time limit
 
     def __add__(self, other: "Score") -> "Score":
         return Score(
@@ -29,6 +31,7 @@ class Score:
             self.cycles + other.cycles,
             self.movers | other.movers,
             self.paid or other.paid,
+            max(self.left, other.left),
         )
 
     @property
@@ -72,17 +75,23 @@ def score(
     The episode in which the cycles or the time run out is more often a long one than not. It is
     left out, which keeps the mean unbiased (Glynn and Heidelberger, 1990).
     """
-    turns, returns, spent = turns_of(simulator), list[float](), 0
+    turns, returns, spent = turns_of(simulator), list[PlayedEpisode](), 0
     paid = False
     for player in players.values():
         player.forget()
     while len(returns) < max(fewest, episodes):
         played = None
         with until(deadline + grace * (len(returns) < 2)):
-            played = played_return(turns, players, rng)
+            played = played_episode(turns, players, rng)
         length = max(1, turns.cycle)
         if played is None or (len(returns) >= fewest and spent + length > cycles):
             break
         returns.append(played)
         spent, paid = spent + length, paid or turns.size > 0
-    return Score(tuple(returns), spent, frozenset(turns.movers), paid)
+    return Score(
+        tuple(whole_returns(returns, simulator.discount).tolist()),
+        spent,
+        frozenset(turns.movers),
+        paid,
+        max((each.left(simulator.discount) for each in returns), default=0.0),
+    )

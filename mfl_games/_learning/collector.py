@@ -37,7 +37,7 @@ def solvable_priors(simulator: Simulator) -> tuple[Prior, Prior]:
     priors = action_priors(simulator)
     if not simulator.states:
         simulator.state_of(None)  # says what is missing
-    check_count("The number of states", simulator.states, most=MAX_STATES)
+    check_count("The number of states", simulator.timed_states, most=MAX_STATES)
     if simulator.state is None and (first := simulator.first_state):
         warnings.warn(
             f"env's Discrete observations start at {first}, and a solution's states at 0. So "
@@ -106,7 +106,8 @@ def as_dataset(
             "observations at a truncation too, or terminate if the game is over."
         )
     legal: list[Any] = [
-        np.ones((simulator.states, n), bool) if (n := option_count(p)) else None for p in priors
+        np.ones((simulator.timed_states, n), bool) if (n := option_count(p)) else None
+        for p in priors
     ]
     for batch in batches:
         for (seat, state), mask in batch.masks.items():
@@ -116,7 +117,7 @@ def as_dataset(
         discount=simulator.discount,
         minimizer=priors[0],
         maximizer=priors[1],
-        states=simulator.states,
+        states=simulator.timed_states,
         legal=legal,
     )
 
@@ -138,7 +139,7 @@ class _FiniteCopy(EnvCopy):
                 "minimizer's. If one knows more, that is private information, which solve does "
                 f"not take. {EVALUATE}"
             )
-        return state
+        return simulator.timed_state(state, self.turns.cycle)
 
     def read_last(self) -> Any:
         """It may name a terminal state, which then counts as visited."""

@@ -91,12 +91,13 @@ def action_priors(simulator: Simulator) -> tuple[Prior, Prior]:
     return _prior(simulator, 0), _prior(simulator, 1)
 
 
-def action_starts(simulator: Simulator) -> dict[str, list[int]]:
-    """For a fingerprint: where each seat's ``Discrete`` actions start, unless that is 0."""
+def marks_of(simulator: Simulator) -> dict[str, Any]:
+    """For a fingerprint: any horizon, and where ``Discrete`` actions start if that is not 0."""
     starts = [
         int(getattr(simulator.env.action_space(team[0]), "start", 0)) for team in simulator.teams
     ]
-    return {"action_starts": starts} if any(starts) else {}
+    marks = {"horizon": simulator.horizon} if simulator.horizon else {}
+    return marks | ({"action_starts": starts} if any(starts) else {})
 
 
 def _prior(simulator: Simulator, seat: int) -> Prior:

@@ -98,10 +98,11 @@ def assert_near(report, value, lower, upper):
 @pytest.mark.parametrize("kind", ["parallel", "aec"])
 def test_rock_is_fully_exploited_with_one_discount_a_cycle(kind):
     before = random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
-    report, total = mg.evaluate(rps(kind=kind, discount=0.9), rock, rock), (1 - 0.9**15) / 0.1
+    report, total = mg.evaluate(rps(kind=kind, discount=0.9), rock, rock), 1 / (1 - 0.9)
     assert_near(report, 0, -total, total)
     assert report.maximizer_response.predict(3)[0] == 1
     assert "lower bound" in str(report)
+    assert f"{0.9**15:.0%} of the discounted weight" in report.method
     assert report.improving == (False, False)
     assert report.curves[1][-1, :2] == pytest.approx([1000, total])
     after = random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
@@ -236,7 +237,7 @@ def test_memory_lasts_through_an_episode():
 def test_a_model_with_memory_earns_what_it_does_in_its_own_loop(kind):
     game = games.on_a_line(lambda x, y: y, *[mg.Box(-1, 1)] * 2)
     game = mg.Game(game.reward, game.transition, 1, 0.9, game.minimizer, game.maximizer)
-    simulator = mg.Simulator(mg.parallel_env(game, max_cycles=4), 0.9, 50)
+    simulator = mg.Simulator(mg.parallel_env(game, max_cycles=4), 0.9, 50, horizon=4)
     if kind == "lstm":
         env = DummyVecEnv([lambda: mg.single_agent_env(simulator)])
         model = RecurrentPPO("MlpLstmPolicy", env, policy_kwargs={"lstm_hidden_size": 8}, seed=0)

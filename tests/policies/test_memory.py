@@ -39,7 +39,7 @@ def value(problem, policy):
 def test_what_a_reset_changes_is_refused_in_a_game_and_reset_in_play(form):
     with pytest.raises(ValueError, match=r"memory \(its reset.*mg.Simulator"):
         value(PAID_ITS_ACTION, form(Alternating()))
-    simulator = mg.Simulator(mg.parallel_env(PAID_ITS_ACTION, max_cycles=3), 0.5, 50)
+    simulator = mg.Simulator(mg.parallel_env(PAID_ITS_ACTION, max_cycles=3), 0.5, 50, horizon=3)
     assert value(simulator, form(Alternating())) == 1.25
 
 
@@ -100,5 +100,5 @@ def test_an_environment_that_offers_a_move_is_not_reset_as_a_policy():
 def test_an_attribute_called_func_hides_no_reset():
     policy = Alternating()
     policy.func = abs
-    simulator = mg.Simulator(mg.parallel_env(PAID_ITS_ACTION, max_cycles=3), 0.5, 50)
+    simulator = mg.Simulator(mg.parallel_env(PAID_ITS_ACTION, max_cycles=3), 0.5, 50, horizon=3)
     assert value(simulator, policy) == 1.25

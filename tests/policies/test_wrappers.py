@@ -273,7 +273,7 @@ def test_sticky_actions_are_a_memory():
     policy = mg.Trained(model, deterministic=True)
     with pytest.raises(ValueError, match=r"memory \(StickyAction\).*mg.Simulator"):
         mg.evaluate(game, None, policy)
-    simulator = mg.Simulator(mg.parallel_env(game, max_cycles=3), 0.9, 50)
+    simulator = mg.Simulator(mg.parallel_env(game, max_cycles=3), 0.9, 50, horizon=3)
     table = mg.cross_play(simulator, {"": (None, policy)})
     expected = 1 + 0.9 * 0.75 + 0.81 * (1 - 0.75 * 0.25)
     assert table.value.item() == pytest.approx(expected, abs=4 * table.noise.item())

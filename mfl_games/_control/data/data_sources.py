@@ -22,7 +22,7 @@ from mfl_games._games.fingerprint import log_digest, vector_outline
 from mfl_games._global_state import global_generators
 from mfl_games._learning.logs.dataset import Dataset
 from mfl_games._learning.logs.return_range import range_seen
-from mfl_games._learning.stepping import action_priors, action_starts
+from mfl_games._learning.stepping import action_priors, marks_of
 
 _LEAST_ROWS = 200  # to learn from
 _UPDATES = 1500  # of new networks of the model, at most
@@ -102,7 +102,7 @@ class SimulatorSource(DataSource):
         self.reads_state, discount = reads_state(simulator), _below_1(simulator.discount)
         with global_generators(0):
             dim = len(VectorCopy(simulator, self.reads_state, 0).state)
-        self.fingerprint = vector_outline(dim, discount, self.priors) | action_starts(simulator)
+        self.fingerprint = vector_outline(dim, discount, self.priors) | marks_of(simulator)
         # Some steps told the kind of state, and where to read it.
         self.budget = simulator.steps - min(2 * LOOKS, simulator.steps // 2)
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mfl_games._clock import check_time
-from mfl_games._envs.batched_play import ENDLESS_CYCLES, horizon
+from mfl_games._envs.batched_play import ENDLESS_CYCLES
 from mfl_games._envs.simulators.players import Player, begin_episode, team_of
 from mfl_games._envs.simulators.simulator import Simulator
 from mfl_games._envs.simulators.turns import Turns
@@ -54,13 +53,3 @@ def _require_repayment(turns: Turns, rng: np.random.Generator) -> None:
 
 def uniform_players(simulator: Simulator) -> Players:
     return team_of(simulator, 0, None) | team_of(simulator, 1, None)
-
-
-def played_return(turns: Turns, players: Players, rng: np.random.Generator) -> float:
-    discount = turns.simulator.discount
-    total = 0.0
-    check_time()
-    for cycle, reward in episode(turns, players, rng, horizon(discount)):
-        total += discount**cycle * reward
-        check_time()
-    return total

@@ -66,15 +66,17 @@ class Player:
         if isinstance(self.own, ParticlePolicy):
             if simulator.state is not None:  # it reads the minimizer's observation
                 observation = turns.observation_of(simulator.teams[0][0])
-            return np.array([simulator.state_of(observation)])
+            state, timed = simulator.state_of(observation), len(self.own.actions) > simulator.states
+            return np.array([simulator.timed_state(state, turns.cycle) if timed else state])
         if self.own.reads_state:
             observation = turns.state()
         elif isinstance(observation, Mapping | tuple):
             observation = spaces.flatten(simulator.observation_space(self.agent), observation)
-        return np.ravel(observation)
+        timed = bool(simulator.horizon) and self.own.states.dim == np.size(observation) + 1
+        return np.append(observation, turns.cycle) if timed else np.ravel(observation)
 
     def _check_particles(self, simulator: Simulator, policy: ParticlePolicy) -> None:
-        if len(policy.actions) != simulator.states:
+        if len(policy.actions) not in (simulator.states, simulator.timed_states):
             raise ValueError(
                 f"{self.who} has {len(policy.actions)} state(s), but the observations "
                 f"{simulator.observation_space(self.agent)} do not. Is it another game's? If not, "

@@ -28,6 +28,9 @@ class Simulator:
         env: A ``ParallelEnv`` or an ``AECEnv``.
         discount: In [0, 1]. It applies once a cycle, in which each agent moves at most once.
         steps: The budget of cycles: for ``solve``, or for the training of each attacker.
+        horizon: The cycles after which the game ends. A solution's states then count the cycles
+            made, as those of ``with_horizon`` do. Without it, a time limit only cuts an episode
+            of a game that goes on.
         maximizer: That agent's name, or a team's names. The rest minimize. Of two agents, the
             second of ``possible_agents`` by default.
         score: For rewards that do not sum to zero. ``"maximizer"`` takes that side's mean reward
@@ -42,6 +45,7 @@ class Simulator:
     discount: float = 1.0
     steps: int = 200_000
     _: KW_ONLY
+    horizon: int | None = None
     maximizer: Any = None
     score: str | None = None
     state: Callable[[Any], int] | None = None
@@ -67,6 +71,8 @@ class Simulator:
             steps=check_count("steps", self.steps, least=50, most=_MAX_STEPS),
             teams=teams,
         )
+        if self.horizon is not None:
+            settle(self, horizon=check_count("horizon", self.horizon))
         if self.state is None:
             counted = _count_states(self.observation_space(teams[0][0]))
             if self.states and self.states != counted:
@@ -105,6 +111,19 @@ class Simulator:
         if self.score == "minimizer":
             return -self.side_reward(rewards, 0)
         return self.side_reward(rewards, 1)
+
+    @property
+    def outlasts_time_limits(self) -> bool:
+        """The game goes on where ``env`` truncates. At discount 1 that would have no value."""
+        return self.discount < 1 and self.horizon is None
+
+    @property
+    def timed_states(self) -> int:
+        """``states``; with a horizon, those after each number of cycles, and the end."""
+        return self.states * self.horizon + 1 if self.horizon else self.states
+
+    def timed_state(self, state: int, cycle: int) -> int:
+        return min(cycle * self.states + state, self.timed_states - 1) if self.horizon else state
 
     def state_of(self, observation: Any) -> int:
         """The number of the state that an observation shows."""

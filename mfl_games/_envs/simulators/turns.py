@@ -73,7 +73,19 @@ class Turns(abc.ABC):
 
     def step(self, actions: dict[Any, Any]) -> Rewards:
         self.movers.update(actions)
-        return self._counted(self._advance(actions))
+        rewards, horizon = self._counted(self._advance(actions)), self.simulator.horizon
+        if horizon and self.cycle >= horizon:
+            self.acting, self.terminated, self.ended = {}, True, set(self.env.possible_agents)
+        elif horizon and self.timed_out:
+            raise ValueError(
+                f"horizon is {horizon}, but env truncates an episode after {self.cycle} cycles. "
+                "Raise env's time limit, or lower horizon."
+            )
+        return rewards
+
+    @property
+    def timed_out(self) -> bool:
+        return not (self.acting or self.terminated)
 
     def state(self) -> Array | None:
         """``env.state()`` as numbers. None if there is no such method, or an attribute hides it."""

@@ -114,16 +114,22 @@ class _LearningPlayer(Player):
         self.move = None
 
     def act(self, turns: Turns, rng: np.random.Generator) -> Any:
+        view = self.outcome(turns, rng)
+        attacker = self.training.attacker
+        self.move = Decision(self.agent, view, attacker.choose(self.agent, view, rng), turns.cycle)
+        return self.moves.action(self.move.choice)
+
+    def outcome(self, turns: Turns, rng: np.random.Generator) -> Any:
+        """The attacker's view of what the agent is shown, to which its last move has led."""
         attacker, last = self.training.attacker, self.move
-        observation, given = turns.acting[self.agent]
+        observation, given = turns.shown[self.agent]
         mask = self.moves.mask(given)
         attacker.masked |= mask is not None
         view = attacker.see(self.agent, observation, mask, None if last is None else last.choice)
         if last is not None:
             last.carry, last.next_view = self.discount ** (turns.cycle - last.cycle), view
             attacker.record(last, self.training.progress, rng)
-        self.move = Decision(self.agent, view, attacker.choose(self.agent, view, rng), turns.cycle)
-        return self.moves.action(self.move.choice)
+        return view
 
 
 @dataclass
@@ -165,6 +171,9 @@ class AttackerTraining:
                 self.steps, self.paid = before + cycle + 1, self.paid or reward != 0
                 if turns.acting and (before + turns.cycle >= self.budget or is_past(deadline)):
                     return
-            for player in team.values():
-                if player.move is not None and not turns.acting:
+            goes_on = simulator.outlasts_time_limits and turns.timed_out
+            for agent, player in team.items():
+                if player.move is not None and goes_on and agent in turns.shown:
+                    player.outcome(turns, rng)
+                elif player.move is not None and not turns.acting:
                     self.attacker.record(player.move, self.progress, rng)

@@ -23,7 +23,7 @@ from mfl_games._learning.regression.counted import CountedBackup
 from mfl_games._learning.regression.learned_backup import LearnedBackup
 from mfl_games._learning.regression.neural_q import NeuralQ
 from mfl_games._learning.regression.uncertainty import EstimatedBackup
-from mfl_games._learning.stepping import action_starts
+from mfl_games._learning.stepping import marks_of
 from mfl_games._solve.markov.markov_problem import MarkovProblem
 from mfl_games._solve.problem import Request
 from mfl_games._solvers.stage_solver import Shape
@@ -70,9 +70,10 @@ class SimulatorProblem(_WithoutModel):
     rounds = len(_PHASES)
 
     def __init__(self, simulator: Simulator) -> None:
-        self.simulator, self.shape = simulator, Shape(solvable_priors(simulator), simulator.states)
-        self.fingerprint = outline(simulator.states, simulator.discount, self.shape.priors)
-        self.fingerprint |= action_starts(simulator)
+        self.simulator, priors = simulator, solvable_priors(simulator)
+        self.shape = Shape(priors, simulator.timed_states)
+        self.fingerprint = outline(self.shape.states, simulator.discount, priors)
+        self.fingerprint |= marks_of(simulator)
         self.batches: list[Collected] = []
         self.learned: list[EstimatedBackup] = []
 
