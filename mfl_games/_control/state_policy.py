@@ -1,5 +1,7 @@
 """A policy over continuous states, as users meet it."""
 
+import functools
+import random
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,11 +12,14 @@ from torch import Tensor
 
 from mfl_games._arrays import Array, frozen
 from mfl_games._control.networks.particle_network import ParticleNetwork
+from mfl_games._control.networks.single_state import SingleStatePolicy
 from mfl_games._control.packing import pack, unpack
 from mfl_games._control.stage import Lookahead
 from mfl_games._errors import check_count, warn_if_deterministic
 from mfl_games._policies.particle_policy import OwnPolicy
 from mfl_games._randomness import make_generator, pick, take
+
+_SYSTEM = random.SystemRandom()  # it has no state, so copies of a policy never draw alike
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,9 @@ class StateFormat:
     reads_state: bool = False  # a state is ``env.state()``, not an observation
 
     def checked(self, given: ArrayLike) -> Tensor:
+        return torch.tensor(self.rows(given), device="cpu")
+
+    def rows(self, given: ArrayLike) -> Array:
         """States ``[n, ds]``, from one or a batch."""
         states, dim = frozen("A state", given), self.dim
         if states.shape[-1:] != (dim,) and (states.ndim or dim > 1):
@@ -33,7 +41,7 @@ class StateFormat:
             )
         if not np.isfinite(states).all():
             raise ValueError("A state must be finite; this one holds a NaN or an infinity.")
-        return torch.tensor(states.reshape(-1, dim), device="cpu")
+        return states.reshape(-1, dim)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +74,11 @@ class StatePolicy(OwnPolicy):
     ) -> tuple[Any, None]:
         """Act as a Stable-Baselines3 model does, on a state or a batch. It always samples."""
         warn_if_deterministic(deterministic)
-        actions = self.draw(observation, np.random.default_rng())
+        rows = self.states.rows(observation)
+        if len(rows) == 1 and self._single:  # making a generator would take as long as acting
+            actions = self._single.action(rows[0], _SYSTEM.random())
+        else:
+            actions = self.draw(rows, np.random.default_rng())
         actions = actions.reshape(*np.shape(observation)[:-1], actions.shape[-1])
         if self.finite:
             return actions[..., 0].astype(np.int64) + self.start, None
@@ -74,7 +86,9 @@ class StatePolicy(OwnPolicy):
 
     def draw(self, states: ArrayLike, rng: np.random.Generator) -> Array:
         """One action for each of ``states [n, ds]``."""
-        return self._drawn(self.states.checked(states), 1, rng)[:, 0]
+        if len(rows := self.states.rows(states)) == 1 and self._single:
+            return self._single.action(rows[0], rng.random())[None]
+        return self._drawn(torch.tensor(rows, device="cpu"), 1, rng)[:, 0]
 
     def draws(self, states: ArrayLike, count: int) -> Array:
         """Evenly spread actions ``[n, count, d]``, for pictures."""
@@ -88,11 +102,10 @@ class StatePolicy(OwnPolicy):
         Above temperature 0, those are k points that stand for the density.
         """
         actions, probabilities = self.strategy.atoms(self.states.checked(states))
-        shown = _checked(actions)
+        shown: Any = _checked(actions)
         probabilities = probabilities.double() / probabilities.double().sum(1, keepdim=True)
-        return shown.astype(
-            np.int64
-        ) + self.start if self.finite else shown.copy(), probabilities.numpy()
+        shown = shown.astype(np.int64) + self.start if self.finite else shown.copy()
+        return shown, probabilities.numpy()
 
     def to_torch(self) -> torch.nn.Module:
         """The policy as a module that ``torch.export`` accepts.
@@ -102,6 +115,11 @@ class StatePolicy(OwnPolicy):
         """
         with torch.inference_mode(False):
             return PolicyModule(self._network, self.start)
+
+    @functools.cached_property
+    def _single(self) -> SingleStatePolicy | None:
+        plain = isinstance(self.strategy, ParticleNetwork) and not self.strategy.chart.latent
+        return SingleStatePolicy(self.strategy) if plain else None
 
     @property
     def _network(self) -> Any:
