@@ -3,6 +3,7 @@
 It learns V against the fixed policy, and plays the action that a search finds best for that V.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -62,25 +63,20 @@ class Attack:
     quadrature: Quadrature | None = None  # the actions of a grid, above temperature 0
     reach: float = REACH
     effort: float = 1.0  # times the usual steps
-    between: Callable[[Pairing], None] | None = None  # is called after each round
+    between: Callable[[Pairing, Generator], None] | None = None  # is called after each round
 
     def best(self) -> Steps[Exploiter | None, None, Exploiter]:
         """Of several, on episodes that have no part in its score. It yields the latest one too."""
         found: list[Exploiter] = []
-        on_a_grid = self.start is not None and isinstance(self.start[0], GridValue)
         if suits_a_grid(self.model) and self.generator.device.type == "cpu":
-            try:
+            with contextlib.suppress(NonFiniteInputError):  # at a node that no play may reach
                 found += yield from self._on_a_grid()
-            except NonFiniteInputError:  # at a node that no play may reach
-                on_a_grid = False
-        if not on_a_grid:
+        if not (found and self.start is not None and isinstance(self.start[0], GridValue)):
             found += yield from self._by_networks()
         if not any(self.temperature) and isinstance(self.model, KnownModel):
             found.append((yield from self._by_holding(found[0].q)))
-        episodes, gains = (
-            ModelEpisodes(self.model, self.model.starts(self.generator, _CHOOSING)),
-            [],
-        )
+        episodes = ModelEpisodes(self.model, self.model.starts(self.generator, _CHOOSING))
+        gains = []
         for each in found:
             returns = yield from play(episodes, each.q, each.pair, self.temperature, self.generator)
             gains.append((2 * self.seat - 1) * returns.played.cpu())
@@ -119,19 +115,10 @@ class Attack:
         return found
 
     def _by_networks(self) -> Steps[Exploiter | None, None, list[Exploiter]]:
-        model, seat, generator, plain = (
-            self.model,
-            self.seat,
-            self.generator,
-            not any(self.temperature),
-        )
+        model, seat, generator = self.model, self.seat, self.generator
         value, own = self.start or (None, None)
-        warm = isinstance(value, ValueNetwork)
-        value = (
-            snapshot(value)
-            if isinstance(value, ValueNetwork)
-            else new_value(model, WIDTH, generator)
-        )
+        warm, plain = isinstance(value, ValueNetwork), not any(self.temperature)
+        value = cast(ValueNetwork, snapshot(value) if warm else new_value(model, WIDTH, generator))
         if isinstance(own, ParticleNetwork) and bool(own.least_weight) == plain:
             own = replace(snapshot(own), encoding=value.encoding)
         else:
@@ -144,8 +131,9 @@ class Attack:
             for _ in learner.train(math.ceil(self.effort * steps), warm or number > 0):
                 yield found[0]
             if self.between is not None:
-                self.between(found[0].pair)
-            moved, last = (value(starts) - last).mean().abs(), value(starts)
+                self.between(found[0].pair, generator)
+            before, last = last, value(starts)
+            moved = (last - before).mean().abs()
             at_stake = (last - first).mean().abs() if warm else last.std()
             if moved <= max(_SETTLED * float(at_stake), self.negligible) and (warm or number):
                 break

@@ -12,16 +12,15 @@ from mfl_games._control.candidate import Candidate
 from mfl_games._control.grid.grid_iteration import suits_a_grid
 from mfl_games._control.judge import Findings, Judge
 from mfl_games._control.model_source import HELD_STATES, Source
-from mfl_games._control.tolerance import RANGE_SHARE, least_tol
+from mfl_games._control.tolerance import RANGE_SHARE, least_tol, value_range
 from mfl_games._control.trainings import GridTraining, NetworkTraining, Settings, Training
 from mfl_games._control.vector_model import KnownModel
 from mfl_games._errors import NonFiniteInputError
 from mfl_games._games.model import reward_range
 from mfl_games._learning.logs.return_range import capped
+from mfl_games._randomness import make_generator
 
 _FINE_GRID = 2  # state dimensions up to which a grid is fine enough for smooth values too
-_ALONE_EFFORT = 0.5  # of an attack on the network alone, which has more walkers for its time
-_CLEARLY = 0.8  # of the other gap, under which the network alone is the better policy
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class ContinuousSolve:
         model, self.methods = source.model, [self._networks]
         if isinstance(model, KnownModel) and suits_a_grid(model) and not networks_only:
             # Networks are weak where V jumps, and a coarse grid where it is smooth.
-            first = len(model.periods) <= _FINE_GRID or model.game.terminal is not None
+            first = len(model.periods) <= _FINE_GRID or model.ends
             self.methods.insert(int(not first), self._grid)
         self.training = self.methods.pop(0)()
         self.finished = False
@@ -77,29 +76,36 @@ class ContinuousSolve:
     def _likely_tol(self, values: Tensor) -> float:
         if self.settings.tol_is_given:
             return self.tol
-        return max(self.tol, RANGE_SHARE * float(values.quantile(0.995) - values.quantile(0.005)))
+        return max(self.tol, RANGE_SHARE * value_range(self.source.model, values))
 
     def measurement(self, candidate: Candidate) -> Steps[Any, None, Measured]:
+        """Of the network alone. If that does not pass, also with the stage game solved again."""
+        network = replace(candidate, stage=None)
+        alone = yield from self._findings(network)
+        if candidate.stage is None or alone.gap <= self.tol:
+            return Measured(network, alone)
+        again = yield from self._findings(candidate)
+        return (
+            Measured(candidate, again, alone)
+            if again.gap <= alone.gap
+            else Measured(network, alone)
+        )
+
+    def _findings(self, candidate: Candidate) -> Steps[Any, None, Findings]:
+        """They may raise the default ``tol``, by showing that the values span more."""
         tol = self._likely_tol(candidate.q.value(self.source.held_out(self.generator, HELD_STATES)))
         judge = Judge(self.source, self.settings.temperature, tol, self.generator)
-        if candidate.stage is None:
-            measured = Measured(candidate, (yield from judge.findings(candidate)))
-        else:
-            network = replace(candidate, stage=None)
-            again = yield from replace(judge, share=0.5).findings(candidate)
-            alone = yield from replace(judge, effort=_ALONE_EFFORT).findings(network)
-            measured = Measured(candidate, again, alone)
-            if alone.gap < _CLEARLY * again.gap:  # solving again has only followed V's errors
-                measured = Measured(network, alone)
+        found = yield from judge.findings(candidate)
         if not self.settings.tol_is_given:
-            found = measured.findings
             tol = RANGE_SHARE * found.range + dict(found.parts).get("data", 0.0)
             self.tol = max(self.tol, capped(tol, self.source.returns_seen))
-        return measured
+        return found
 
     def unmeasured(self, candidate: Candidate, crude: bool) -> Measured:
         """Nothing was shown, so all that the rewards can add up to may be at stake."""
-        model, states = self.source.model, self.source.held_out(self.generator, HELD_STATES)
+        # A generator of its own, or a checkpoint would change the training.
+        model, generator = self.source.model, make_generator(0, device=self.generator.device)
+        states = self.source.held_out(generator, HELD_STATES)
         gap = reward_range(*model.extremes) * model.horizon if crude else math.inf
         values = candidate.q.value(states)
         gap = max(gap + float(values.max() - values.min()), 2 * self.tol)

@@ -15,6 +15,7 @@ from mfl_games._control.grid.grid_iteration import suits_a_grid
 from mfl_games._control.grid.lattice import GridValue
 from mfl_games._control.model_source import Source
 from mfl_games._control.play import Returns, play
+from mfl_games._control.tolerance import value_range
 from mfl_games._control.weights import action_nodes
 from mfl_games._errors import NumericalError
 from mfl_games._games.model import reward_range
@@ -26,6 +27,7 @@ _STEERED = 0.5, 0.25
 _BEYOND_CHANCE = 3.0  # standard errors of one state's return, which its error includes
 _RUNAWAY = 1e4  # times the largest reward at a start: a discounted one that shows infinite returns
 _NEGLIGIBLE = 0.05  # of tol: a gain that an attacker need not resolve
+_FAILED = (("failed", math.inf),)  # the parts of the gap after an attack that did
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,11 @@ class Findings:
     parts: tuple[tuple[str, float], ...] = ()  # of the gap
 
     @classmethod
-    def unknown(cls, candidate: Candidate, states: Tensor, gap: float) -> "Findings":
+    def unknown(
+        cls, candidate: Candidate, states: Tensor, gap: float, parts: Any = ()
+    ) -> "Findings":
         value = candidate.q.value(states).cpu().numpy()
-        return cls(states.cpu().numpy(), value, np.full(len(value), gap), gap)
+        return cls(states.cpu().numpy(), value, np.full(len(value), gap), gap, parts=parts)
 
 
 @dataclass(frozen=True)
@@ -51,23 +55,15 @@ class Judge:
     temperature: tuple[float, float]
     tol: float
     generator: Generator
-    effort: float = 1.0  # of the attackers
-    share: float = 1.0  # of a simulator's steps that are left
 
     def findings(self, candidate: Candidate) -> Steps[Any, None, Findings]:
         model, games = self.source.model, [self.temperature]
         games += [(0.0, 0.0)] * any(self.temperature)
-        states, alone, twice = self.source.episodes(
-            candidate, (1 + 2 * len(games)) / self.share, self.generator
-        )
+        states, alone, twice = self.source.episodes(candidate, 1 + 2 * len(games), self.generator)
         together = yield from play(twice, candidate.q, candidate.pair, games[0], self.generator)
-        if together.largest > _RUNAWAY * (
-            reward_range(*model.extremes) + max(map(abs, model.extremes))
-        ):
+        rewards = reward_range(*model.extremes) + max(map(abs, model.extremes))
+        if together.largest > _RUNAWAY * rewards:
             return Findings.unknown(candidate, states, math.inf)
-        failed = replace(
-            Findings.unknown(candidate, states, math.inf), parts=(("failed", math.inf),)
-        )
         count, returns = len(alone), []
         repeats = together.played.view(-1, count)
         for temperature in games:
@@ -75,12 +71,12 @@ class Judge:
                 try:
                     attacker = yield from self._attack(candidate, seat, temperature).best()
                 except NumericalError:  # it may have been the strongest attack
-                    return failed
+                    return Findings.unknown(candidate, states, math.inf, _FAILED)
                 scores = yield from play(
                     alone, attacker.q, attacker.pair, temperature, self.generator
                 )
                 if model.discount == 1 and scores.largest == math.inf:  # it never lets the game end
-                    return failed
+                    return Findings.unknown(candidate, states, math.inf, _FAILED)
                 returns.append(scores.played)
         gains = [repeats.mean(0) - returns[0], returns[1] - repeats.mean(0)]
         shown = sum((gain * (gain.mean() > 0) for gain in gains), 0 * gains[0])
@@ -90,8 +86,7 @@ class Judge:
             # An attacker that ends below the very policy that it was to better shows no less.
             "shortfall": sum(_beyond_chance(-gain) for gain in gains),
             "value": _STEERED[isinstance(candidate.q.value, GridValue)] * _miss(together, count),
-            "data": self.source.uncertainty(candidate),
-        }
+        } | self.source.uncertainty(candidate, together.visited, self.generator)
         gap, value = sum(parts.values()), candidate.q.value(states)
         if len(repeats) > 1:
             chance = _BEYOND_CHANCE * (repeats.var(0).mean() / len(repeats)).sqrt()
@@ -110,7 +105,7 @@ class Judge:
             gap,
             max(0.0, float(plain.mean())) if self.source.playable else math.nan,
             (float(played.mean()), standard_error(played)),
-            _range(candidate, together) - 2 * float(error.mean()),
+            value_range(model, candidate.q.value(together.visited)) - 2 * float(error.mean()),
             tuple(parts.items()),
         )
 
@@ -122,10 +117,8 @@ class Judge:
         if suits_a_grid(model):
             nodes = action_nodes(model.priors[seat], len(model.periods), not any(temperature), 2)
             attack = replace(attack, quadrature=nodes)
-        gather = self.source.for_attackers(self.generator)
-        return replace(
-            attack, negligible=_NEGLIGIBLE * self.tol, effort=self.effort, between=gather
-        )
+        gather = self.source.gather_for_attack
+        return replace(attack, negligible=_NEGLIGIBLE * self.tol, between=gather)
 
 
 def _beyond_chance(samples: Tensor) -> float:
@@ -139,10 +132,3 @@ def _miss(together: Returns, count: int) -> float:
         return _beyond_chance(misses[0]) + _beyond_chance(-misses[0])
     # Two episodes from one start miss to the same side as far as that is V's doing.
     return max(0.0, float((misses[0].sign() * misses[1] + misses[1].sign() * misses[0]).mean()) / 2)
-
-
-def _range(candidate: Candidate, together: Returns) -> float:
-    """Of V along play. A game that has ended is worth 0."""
-    values = candidate.q.value(together.visited)
-    low, high = values.quantile(values.new_tensor([0.005, 0.995])).tolist()
-    return max(high, 0) - min(low, 0) if together.ended else high - low

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Generator, Tensor
@@ -37,23 +37,24 @@ class Source(abc.ABC):
     def gather(self, pair: Pairing, progress: float, generator: Generator) -> None:  # noqa: B027
         """Spend the steps that are due by this share of the training, and fit the model on."""
 
-    def for_attackers(self, generator: Generator) -> Callable[[Pairing], None] | None:
-        """The same after each round of an attacker's training."""
-        return None
+    def gather_for_attack(self, pair: Pairing, generator: Generator) -> None:  # noqa: B027
+        """The same after a round of an attacker's training."""
 
     def kept_model(self) -> VectorModel:
         """One that further data leaves as it is."""
         return self.model
 
-    def uncertainty(self, candidate: Candidate) -> float:
+    def uncertainty(
+        self, candidate: Candidate, visited: Tensor, generator: Generator
+    ) -> dict[str, float]:
         """What errors of the model that no episode can show may add to the gap."""
-        return 0.0
+        return {}
 
     def held_out(self, generator: Generator, count: int) -> Tensor:
         return self.model.starts(generator, count)
 
     def episodes(
-        self, candidate: Candidate, pairings: float, generator: Generator
+        self, candidate: Candidate, pairings: int, generator: Generator
     ) -> tuple[Tensor, Episodes, Episodes]:
         """A solution's states, and the episodes of each attack and of the pair.
 

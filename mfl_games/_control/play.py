@@ -17,6 +17,7 @@ from torch import Generator, Tensor
 from mfl_games._control.mixed_actions import Pair, Strategy
 from mfl_games._control.q_function import QFunction
 from mfl_games._control.vector_model import ModelStep, Value, VectorModel
+from mfl_games._envs.batched_play import horizon
 from mfl_games._games.continuous_game import LONGEST
 from mfl_games._randomness import uniform
 
@@ -25,7 +26,7 @@ Pairing = Callable[[Tensor, Generator], Pair]
 _TAIL = 0.02  # the discount from which the rest of an episode is taken to go on as it began
 _ATOMS = 6  # of a seat, over which a step is averaged; more are resampled
 _HALVING = 0.35  # the fall of the discount from one halving of the episodes to the next
-_FEWEST = 32  # episodes that are never halved
+_FEWEST = 16  # episodes that are never halved
 LOST = 1e12  # times the largest state after one step: one that has run away, and is left
 
 
@@ -74,14 +75,12 @@ class ModelEpisodes:
 
 @dataclass(frozen=True)
 class Returns:
-    """The first three are ``[episodes, ...]``."""
+    """The first two are ``[episodes]``."""
 
-    starts: Tensor
-    expected: Tensor  # V there
+    expected: Tensor  # V at the start
     played: Tensor
     visited: Tensor  # states along play, in proportion to their discount
     largest: float  # the largest median of the discounted rewards' sizes at any one step
-    ended: bool  # some episodes did, while that still counted
 
     @property
     def misses(self) -> Tensor:
@@ -89,9 +88,7 @@ class Returns:
 
 
 def length(model: VectorModel) -> int:
-    if not 0 < model.discount < 1:
-        return LONGEST if model.discount else 1
-    return min(LONGEST, math.ceil(math.log(_TAIL) / math.log(model.discount)))
+    return int(min(model.moves or LONGEST, horizon(model.discount, _TAIL)))
 
 
 def play(
@@ -104,13 +101,14 @@ def play(
     parts = []
     for starts in episodes.batches():
         parts.append((yield from _batch(episodes, starts, q, pair, temperature, generator)))
-    *columns, ended, largest = zip(*parts, strict=True)
-    starts, expected, misses, left, visited = map(torch.cat, columns)
+    *columns, largest = zip(*parts, strict=True)
+    expected, misses, left, visited = map(torch.cat, columns)
     played = expected + misses / max(1 - float(left.mean()), 1 / q.model.longest)
-    return Returns(starts, expected, played, visited, max(largest), max(ended) > _TAIL)
+    return Returns(expected, played, visited, max(largest))
 
 
 def _clamped(value: Value, low: float, high: float, states: Tensor) -> Tensor:
+    """Far from where it was fitted V is arbitrary. Any V is unbiased, and that one is noisy."""
     return value(states).nan_to_num().clamp(low, high)
 
 
@@ -121,19 +119,15 @@ def _batch(
     pair: Pairing,
     temperature: tuple[float, float],
     generator: Generator,
-) -> Steps[None, None, tuple[Tensor, Tensor, Tensor, Tensor, Tensor, float, float]]:
+) -> Steps[None, None, tuple[Tensor, Tensor, Tensor, Tensor, float]]:
     model = q.model
     states, running = starts, torch.arange(len(starts), device=starts.device)
     expected = values = q.value(starts)
     weights, misses, visited = torch.ones_like(values), torch.zeros_like(values), []
-    (least, most), largest, bound = model.extremes, 0.0, math.inf
-    halvings, ended = 0, 0.0
+    (least, most), largest, bound, halvings = model.extremes, 0.0, math.inf, 0
     for step in range(length(model)):
-        # Far from where it was fitted V is arbitrary, and would only add noise.
-        low, high = (
-            min(least * model.horizon, float(expected.min())),
-            max(most * model.horizon, float(expected.max())),
-        )
+        low = min(least * model.horizon, float(expected.min()))
+        high = max(most * model.horizon, float(expected.max()))
         held = QFunction(model, functools.partial(_clamped, q.value, low, high))
         x, y = (mixture.thinned(_ATOMS, generator) for mixture in pair(states, generator))
         actions, w = (x.draw(generator), y.draw(generator)), model.noise_draws(states, generator)
@@ -148,11 +142,10 @@ def _batch(
         visited.append(states[uniform(generator, len(states)) < weights[running]])
         largest = max(largest, float((weights[running] * rewards).abs().median()))
         least, most = min(least, float(rewards.min())), max(most, float(rewards.max()))
-        ended += float((weights[running] * (1 - not_done)).sum()) / len(starts)
         weights[running] *= model.discount * not_done
         bound = bound if step else LOST * float(torch.cat([starts, following]).abs().max())
         going = (weights[running] > 1e-6) & (following.abs().amax(1) <= bound) & ~cut
-        if episodes.simulated and model.discount ** (step + 1) < _HALVING ** (halvings + 1):
+        if model.discount ** (step + 1) < _HALVING ** (halvings + 1):
             halvings, stays = halvings + 1, uniform(generator, len(running)) < 0.5
             if going.sum() > _FEWEST:  # half of the episodes are left, and the rest count twice
                 weights[running] *= (2.0 * stays).where(going, 1.0)
@@ -162,12 +155,4 @@ def _batch(
         if not len(running):
             break
     endless = model.discount == 1 and len(running)
-    return (
-        starts,
-        expected,
-        misses,
-        weights,
-        torch.cat(visited),
-        ended,
-        math.inf if endless else largest,
-    )
+    return expected, misses, weights, torch.cat(visited), math.inf if endless else largest

@@ -11,7 +11,7 @@ from mfl_games._control.mixed_actions import Pair
 from mfl_games._control.networks.particle_network import ParticleNetwork
 from mfl_games._control.proposals import Proposals
 from mfl_games._control.stage import Lookahead, Solved, Stage, one_hot
-from mfl_games._control.weights import entropic_weights, plain_weights
+from mfl_games._control.weights import entropic_weights, payoff_of, plain_weights
 from mfl_games._randomness import take
 from mfl_games._solvers.averaging import AveragingRule
 
@@ -36,7 +36,7 @@ class StageGame(Stage):
         if any(self.temperature):
             table = self.q.table(states, x.actions, y.actions, w)
             first, second = entropic_weights(table, (x, y), self.temperature, self.rule, _NATS)
-            payoff, entries = _payoff(table, first, second), float(table[0].numel())
+            payoff, entries = payoff_of(table, first, second), float(table[0].numel())
         else:
             first, second, payoff, entries = self._plain(states, x, y, w, slack)
         pair = x.atoms(first), y.atoms(second)
@@ -76,7 +76,7 @@ class StageGame(Stage):
         if len(rest):
             table = self.q.table(states[rest], x.actions[rest], y.actions[rest], w[rest])
             first[rest], second[rest] = plain_weights(table)
-            payoff[rest] = _payoff(table, first[rest], second[rest])
+            payoff[rest] = payoff_of(table, first[rest], second[rest])
             entries += table.numel() / len(states)
         return first, second, payoff, entries
 
@@ -90,7 +90,3 @@ class Resolved(Lookahead):
     def atoms(self, states: Tensor) -> tuple[Tensor, Tensor]:
         stage, network = cast(StageGame, self.stage), cast(ParticleNetwork, self.proposer)
         return network.atoms(states, stage.acting(states)[1][self.seat])
-
-
-def _payoff(table: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    return (first[:, None] @ table @ second[..., None]).flatten()

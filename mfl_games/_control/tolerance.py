@@ -1,18 +1,25 @@
 """The default ``tol``, which no policy can raise by playing badly."""
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 from mfl_games._control.q_function import QFunction
 from mfl_games._control.vector_model import VectorModel, zero_value
-from mfl_games._control.weights import plain_weights
+from mfl_games._control.weights import payoff_of, plain_weights
 from mfl_games._games.discrete import option_count
 from mfl_games._games.model import reward_range
 
 RANGE_SHARE = 0.03  # of the range that the true values are shown to span
+_RARE = 0.005  # of the values on either side, which that range leaves out
 _STAKE_SHARE = 0.0145  # of what mixing puts at stake over the horizon
 _LEVEL_SHARE = 1e-3  # of the reward's range, where one step shows nothing else
 _STATES, _ACTIONS = 256, 32  # of the games of one step
+
+
+def value_range(model: VectorModel, values: Tensor) -> float:
+    """Of the ``values`` along play, without the rarest. A game that has ended is worth 0."""
+    low, high = values.quantile(values.new_tensor([_RARE, 1 - _RARE])).tolist()
+    return max(high, 0) - min(low, 0) if model.ends else high - low
 
 
 def least_tol(model: VectorModel, generator: Generator) -> float:
@@ -35,7 +42,7 @@ def least_tol(model: VectorModel, generator: Generator) -> float:
         sign * (sign * table).masked_fill(~played, -torch.inf).amax((1, 2)) for sign in (1, -1)
     )
     stake = float((high - low).quantile(0.98)) * model.horizon
-    values = (first[:, None] @ table @ second[..., None]).flatten()
+    values = payoff_of(table, first, second)
     spread = max(stake, float(values.quantile(0.9) - values.quantile(0.1)))
     level = _LEVEL_SHARE * reward_range(*model.extremes)
     return _STAKE_SHARE * spread if spread > 1e-6 * level else level

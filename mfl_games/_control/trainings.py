@@ -33,9 +33,8 @@ FIRST_ROUND = 250  # steps; each later one is twice as long, up to the longest
 _LONGEST_ROUND = 1000
 _SWEEP = 50  # steps between callbacks, and between looks at new data
 _FEWEST_SWEEPS = 12  # of a short training
-_STEERING = (
-    2.5  # the gap over the one-step regret along play, as an attacker seeks where it is large
-)
+# The gap over the one-step regret along play, as an attacker seeks where that is large.
+_STEERING = 2.5
 _AS_GOOD = 1.5  # times the estimate with the stage game solved again: the network alone then plays
 _MARGIN = 0.8  # of the default tol: above it the judge is too likely to fail to be worth its time
 _ENOUGH = 0.3  # of tol: an estimate under which it plays in any case
@@ -172,11 +171,12 @@ class NetworkTraining(Training):
             errors = ((lower + upper) / 2 - alone.q.value(states)).abs().mean()
             return float(_STEERING * horizon * (upper - lower).mean().abs() + horizon**0.5 * errors)
 
-        networks = list(alone.proposers)
-        for seat, own in enumerate(alone.proposers):
-            if not (own.chart.finite or own.chart.latent):
-                gain = (conceded(seat, own) - conceded(seat, pure := own.first_only())).mean()
-                networks[seat] = pure if (1 - 2 * seat) * gain >= 0 else own
+        def least_exposed(seat: int, network: ParticleNetwork) -> ParticleNetwork:
+            if len(forms := network.forms()) == 1:
+                return network
+            return min(forms, key=lambda own: (1 - 2 * seat) * float(conceded(seat, own).mean()))
+
+        networks = tuple(map(least_exposed, (0, 1), alone.proposers))
         alone = replace(alone, proposers=(networks[0], networks[1]))
         if (estimate := estimated(alone)) <= _ENOUGH * wanted:
             return alone, estimate

@@ -33,11 +33,14 @@ class VectorModel(abc.ABC):
     horizon: float  # the steps that count
     periods: Tensor  # [ds], 0 for an axis that does not wrap
     extremes: tuple[float, float]  # of the reward
+    ends: bool  # play can end
+    moves: int  # after which it does, counted by the state's last entry; 0 for no such limit
+    cost = 1.0  # of an entry of Q, over that of V alone
 
     @property
     def longest(self) -> float:
         """The most that the discounts of an episode's steps can add up to."""
-        return self.horizon if self.discount < 1 else LONGEST
+        return self.horizon if self.discount < 1 or self.moves else LONGEST
 
     @abc.abstractmethod
     def starts(self, generator: Generator, count: int) -> Tensor:
@@ -63,6 +66,7 @@ class KnownModel(VectorModel):
         self.game, self.priors, self.noise = game, game.priors, game.noise
         self.discount, self.horizon = game.discount, game.horizon
         self.periods, self.extremes = game.periods, game.extremes
+        self.ends, self.moves = game.terminal is not None, game.moves
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A policy that holds its game must pickle, though the game is made of lambdas."""

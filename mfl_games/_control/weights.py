@@ -50,6 +50,10 @@ def plain_weights(payoffs: Tensor) -> list[Tensor]:
     return [torch.from_numpy(part).to(payoffs) for part in solve_matrices(payoffs.cpu().numpy())]
 
 
+def payoff_of(payoffs: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    return (first[:, None] @ payoffs @ second[..., None]).flatten()
+
+
 def entropic_weights(
     payoffs: Tensor,
     seats: Sequence[Proposals],

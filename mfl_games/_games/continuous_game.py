@@ -169,9 +169,7 @@ class ContinuousGame:
 
         At discount 1 without ``with_horizon``, it is the mean length of play at random.
         """
-        if self.discount < 1:
-            return (1 - (self.discount**self.moves if self.moves else 0)) / (1 - self.discount)
-        return self.moves or self._duration()
+        return counted_steps(self.discount, self.moves) or self._duration()
 
     @torch.no_grad()
     def _duration(self) -> float:
@@ -246,6 +244,11 @@ class ContinuousGame:
                 )
         following = (self.wrapped(following) if self.periodic else following).reshape(*batch, -1)
         return rewards.reshape(batch), following, self.is_over(following)
+
+
+def counted_steps(discount: float, moves: int) -> float:
+    """The sum of the discounts over so many ``moves``, or for 0 over all time. 0 if it has none."""
+    return moves if discount == 1 else (1 - (discount**moves if moves else 0)) / (1 - discount)
 
 
 def reward_extremes(rewards: Tensor, ends: bool) -> tuple[float, float]:

@@ -46,6 +46,7 @@ _PARTS = {
     "shortfall": "what attackers fell short of the policies",
     "value": "the error of V",
     "data": "the noise in the log",
+    "coverage": "states and actions that the log never tried",
 }
 
 
@@ -82,6 +83,7 @@ class _ContinuousIteration(Iteration):
 
 
 class ContinuousProblem(Problem):
+    fewest_particles = 2  # of a network: one that seeks best responses, and one that does not
     learning_share = 0.15  # the model goes on learning while the policies train
 
     def __init__(self, source: Source) -> None:
@@ -216,6 +218,8 @@ class ContinuousProblem(Problem):
                 or f"{MORE_ROWS * self.source.rows:,} more transitions would halve their noise."
             )
             remedy = more if largest in ("chance", "data") else f"{remedy} {more}"
+        if largest == "coverage":
+            remedy = "Log actions from all over both priors, in all states that play reaches."
         if not all(prior.bounded for prior in self.shape.priors):
             remedy += " If play goes far into a Gaussian's tail, widen it or use a Box."
         return f"Of the gap, {split}. {remedy} Or raise tol."

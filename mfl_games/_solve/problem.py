@@ -34,6 +34,7 @@ class Problem(abc.ABC):
     shape: Shape
     fingerprint: dict[str, Any]  # see ``_games/fingerprint.py``
     rounds = 1  # how often it is solved, if it gathers data in between
+    fewest_particles = 32  # that stand for a density in one state
     learning_share: float  # of a round's time, for gathering data and fitting it
 
     @abc.abstractmethod

@@ -86,6 +86,8 @@ def solve(
     tol = None if tol is None else check_positive("tol", tol)
     undiscounted = problem.fingerprint["discount"] == 1
     plan = Plan(problem.shape, temperature, Auto() if solver is None else solver, tol, undiscounted)
+    if (particles := getattr(plan.solver, "particles", None)) is not None:
+        check_count("particles", particles, least=problem.fewest_particles)
     seed, place, workers = check_count("seed", seed, least=0), check_device(device), Workers(n_jobs)
     checkpoint = None if checkpoint is None else writable(checkpoint)
     earlier, history = _earlier(problem, start, checkpoint)

@@ -33,7 +33,7 @@ class _ParticleSolver(Solver):
         settle_scalars(self)
         check_count("steps", self.steps)
         count = self.particles
-        if count is not None and check_count("particles", count, least=32) > MAX_PARTICLES:
+        if count is not None and check_count("particles", count) > MAX_PARTICLES:
             raise ValueError(
                 f"{count:,} particles are past the limit of {MAX_PARTICLES:,}: they would need "
                 f"about {count * 4e-6:,.0f} GB for each state. Use fewer."

@@ -151,6 +151,6 @@ def test_a_pole_is_balanced_though_every_step_pays_a_large_constant():
 
 
 def test_networks_that_overflow_are_named(hasty, monkeypatch):
-    monkeypatch.setattr("mfl_games._control.networks.learner._POLICY_RATE", float("inf"))
+    monkeypatch.setattr("mfl_games._control.networks.drift._MOVE", float("inf"))
     with pytest.raises(mg.NumericalError, match="policies diverge"):
         hasty(games.planted(4)[0], q=mg.NeuralQ(steps=24))

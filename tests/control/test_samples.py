@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from gymnasium import spaces
@@ -144,3 +146,16 @@ def test_a_logs_states_had_no_part_in_the_fit_and_its_model_is_saved(
     assert "solved again" in loaded.method
     assert str(loaded) == str(solution)
     assert np.array_equal(loaded.maximizer.atoms(state)[1], solution.maximizer.atoms(state)[1])
+
+
+@pytest.mark.parametrize("reach", [0.1, 1])
+def test_a_log_claims_no_more_than_it_covers(hasty, brief_attacks, reach):
+    rng = np.random.default_rng(0)
+    state, (x, y) = rng.uniform(-1, 1, (2000, 2)), rng.uniform(-1, 1, (2, 2000, 1))
+    columns = state, x, reach * y, x[:, 0] ** 2 + state[:, 0], state / 2
+    log = mg.Dataset(*columns, discount=0.5, minimizer=BOX, maximizer=BOX)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solution = mg.solve(log, q=mg.NeuralQ(steps=100), tol=2)
+    assert solution.converged == (reach == 1)
+    assert any("never tried" in str(each.message) for each in caught) == (reach < 1)

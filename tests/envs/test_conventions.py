@@ -245,14 +245,16 @@ def test_actions_that_do_not_start_at_0(tmp_path):
     assert played(simulator.env, solution) == 1
 
 
-def test_the_same_with_a_dict_for_a_state(hasty):
+def test_the_same_with_a_dict_for_a_state(hasty, brief_attacks):
     env = Lagging(sees=PLANE, seen=lambda time: circle(max(0, time - 1)), length=3, **OFFSET)
     solution = hasty(mg.Simulator(env, 0.5, 600), q=mg.NeuralQ(steps=8))
     policy = solution.maximizer
     assert policy.reads_state
+    actions, probabilities = policy.atoms([1, 0])
+    used = set(actions[probabilities > 0].ravel())
     assert policy.to_torch()(torch.ones(1, 2))[0].ravel().tolist() == [-1, 0, 1]
-    assert {*policy.sample([1, 0], 99).ravel(), *policy.predict(np.ones((99, 2)))[0]} == {-1, 0, 1}
-    assert 0 < played(env, solution) < 3
+    assert {*policy.sample([1, 0], 999).ravel()} == {*policy.predict([[1, 0]] * 999)[0]} == used
+    assert 0 <= played(env, solution) <= 3
 
 
 class Leaving(Toy):

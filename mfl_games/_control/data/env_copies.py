@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from mfl_games._arrays import Array
 from mfl_games._control.data.learned_model import TransitionBatch
 from mfl_games._control.data.vector_states import VectorCopy
-from mfl_games._control.mixed_actions import explored, random_actions
+from mfl_games._control.mixed_actions import MixedActions, explored, random_actions
 from mfl_games._control.play import Pairing
 from mfl_games._control.vector_model import ModelStep
 from mfl_games._envs.simulators.copies import detached, independent_copy
@@ -21,7 +22,7 @@ from mfl_games._games.priors import Prior
 from mfl_games._global_state import global_generators
 from mfl_games._randomness import uniform
 
-_COPIES = 32  # enough that the networks' passes cost less than the steps
+_COPIES = 64  # enough that the networks' passes cost less than the steps
 _NEARBY = 0.5  # how often a policy's action is moved, so that the model sees slopes around it
 _RANDOM = 0.2  # the share of the time in which a seat plays random actions instead
 _SPELL = 6  # steps that such a spell lasts, on average
@@ -44,6 +45,7 @@ class EnvCopies:
                     VectorCopy(replace(twin, env=detached(twin.env)), own, s) for s in seeds[1:]
                 ]
         self.priors, self.steps = priors, 0
+        self.rows: list[tuple[Any, ...]] = []  # that the model has not been given yet
         self.longest = math.inf  # the time limit, once one is seen
         self.held = [random_actions(prior, generator, _COPIES)[: len(self)] for prior in priors]
         self.at_random = [uniform(generator, len(self), 1) < 0 for _ in priors]
@@ -60,39 +62,45 @@ class EnvCopies:
     def states(self) -> Tensor:
         return torch.tensor(np.array([each.state for each in self.copies]), device=self.device)
 
-    def _exploring(self, seat: int, own: Tensor | None, generator: Generator) -> Tensor:
+    def _exploring(self, seat: int, play: MixedActions | None, generator: Generator) -> Tensor:
         """Some copies hardly explore, so that their episodes last, and show slow drifts."""
         prior, draws = self.priors[seat], uniform(generator, 4, len(self), 1)
         others = random_actions(prior, generator, len(self))
         self.held[seat] = others.where(draws[0] < _CHANGING, self.held[seat])
-        if own is None:
+        if play is None:
             return self.held[seat]
+        own = play.draw(generator)
         keen = torch.linspace(1, 0, len(self), device=self.device)[:, None] ** 2
         spells = (draws[1] < _RANDOM * keen).where(draws[2] < 1 / _SPELL, self.at_random[seat])
         self.at_random[seat] = spells
         nearby = explored(prior, own, generator).where(draws[3] < _NEARBY * keen.sqrt(), own)
         return self.held[seat].where(spells, nearby)
 
+    def step(self, env_copy: VectorCopy, x: Array, y: Array) -> list[tuple[Any, ...]]:
+        age, rows = env_copy.age + 1, env_copy.step(x, y)
+        self.steps += 1
+        self.rows += rows
+        if not env_copy.age and not (rows and rows[0][-1]):
+            self.longest = age if self.longest == math.inf else max(self.longest, age)
+        return rows
+
     def gather(
         self, pair: Pairing | None, count: int, generator: Generator
     ) -> TransitionBatch | None:
-        """Up to ``count`` steps of exploring play. Without a ``pair``, all of it is random."""
-        rows, end = list[tuple[Any, ...]](), self.steps + count
+        """``count`` steps of exploring play, and those of the episodes since the last call.
+
+        Without a ``pair``, all of that play is random.
+        """
+        end = self.steps + count
         with self.seeded():
             while self.steps < end:
-                own = (
-                    [m.draw(generator) for m in pair(self.states(), generator)]
-                    if pair
-                    else [None] * 2
-                )
+                own = pair(self.states(), generator) if pair else (None, None)
                 x, y = (self._exploring(s, own[s], generator).cpu().numpy() for s in (0, 1))
-                for env_copy, *actions in zip(self.copies[: end - self.steps], x, y, strict=False):
-                    age, new, self.steps = env_copy.age + 1, env_copy.step(*actions), self.steps + 1
-                    rows += new
-                    if not env_copy.age and not (new and new[0][-1]):
-                        self.longest = age if self.longest == math.inf else max(self.longest, age)
-        columns = (torch.tensor(np.array(c), device=self.device) for c in zip(*rows, strict=True))
-        return TransitionBatch(*columns) if rows else None
+                for parts in zip(self.copies[: end - self.steps], x, y, strict=False):
+                    self.step(*parts)
+        columns, self.rows = list(zip(*self.rows, strict=True)), []
+        tensors = (torch.tensor(np.array(column), device=self.device) for column in columns)
+        return TransitionBatch(*tensors) if columns else None
 
 
 class EnvEpisodes:
@@ -121,9 +129,8 @@ class EnvEpisodes:
         with self.copies.seeded():
             for number, actions in zip(running.tolist(), pairs, strict=True):
                 env_copy = self.copies.copies[number]
-                last, new = env_copy.state, env_copy.step(*actions)
+                last, new = env_copy.state, self.copies.step(env_copy, *actions)
                 reward, following, ended = new[0][3:] if new else (math.nan, last, False)
                 rows.append((reward, following, not ended, not 0 < env_copy.age < self.longest))
-        self.copies.steps += len(rows)
         *outcome, cut = (s.new_tensor(np.array(column)) for column in zip(*rows, strict=True))
         return ModelStep(*outcome), cut > 0

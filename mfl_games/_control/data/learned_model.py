@@ -6,12 +6,13 @@ from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
 
-from mfl_games._control.data.transition_model import FittedNetwork, TransitionModel
+from mfl_games._control.data.transition_model import FittedNetwork, TransitionModel, is_last_move
 from mfl_games._control.networks.encoding import Encoding
 from mfl_games._control.vector_model import ModelStep, VectorModel
 from mfl_games._games.action_inputs import input_size
-from mfl_games._games.continuous_game import reward_extremes
+from mfl_games._games.continuous_game import counted_steps, reward_extremes
 from mfl_games._games.priors import Gaussian, Prior
 from mfl_games._mlp import Soap, new_layers
 from mfl_games._randomness import uniform
@@ -20,6 +21,7 @@ _WIDTH = 64  # of the hidden layers
 _BATCH = 512  # rows in an update
 _RATE = 1e-2  # at most
 _HELD_OUT = 20  # one row in so many is never fitted
+_GOLDEN = 0.6180339887  # picks those evenly, in step with no period of the rows
 _MOST_HELD = 8192  # of those that are looked at, the latest
 _PRECISION = 0.01  # of a target's variance: an exact column weighs at most so much more
 _SURE = 2.5  # standard errors, by which held-out rows must show that an output is signal, or noise
@@ -53,9 +55,10 @@ class TransitionBatch:
     def seen(self) -> Tensor:
         return torch.cat([self.states, self.following[~self.ended]])
 
-    @property
-    def outcomes(self) -> Tensor:
-        return torch.stack([self.rewards, (~self.ended).double()], 1)
+    def outcomes(self, moves: Tensor) -> Tensor:
+        """The rewards, and whether play went on. An ending by the clock need not be learned."""
+        going = ~self.ended | is_last_move(self.states, moves)
+        return torch.stack([self.rewards, going.double()], 1)
 
 
 @dataclass
@@ -64,9 +67,12 @@ class LearnedModel(VectorModel):
     discount: float
     transitions: TransitionModel
     rows: TransitionBatch | None = None  # without them it can only step
+    cost = 2.5  # it has two networks of nearly V's size
 
     def __post_init__(self) -> None:
-        self.periods, self.horizon = 0 * self.transitions.kept, 1 / (1 - self.discount)
+        self.periods, self.moves = 0 * self.transitions.kept, int(self.transitions.moves)
+        self.horizon = counted_steps(self.discount, self.moves)
+        self.ends = bool(self.moves or self.transitions.outcome.mean[1] < 1)
         self.extremes = tuple(self.transitions.extremes.tolist())
         self.noise = Gaussian(dim) if (dim := len(self.transitions.noise)) else None
 
@@ -86,10 +92,12 @@ class ModelFit:
         self,
         priors: tuple[Prior, Prior],
         discount: float,
+        moves: int,
         data: TransitionBatch,
         generator: Generator,
     ) -> None:
         self.generator, self.data = generator, data
+        self.moves = data.rewards.new_tensor([moves])
         self.model = LearnedModel(priors, discount, self._new(priors))
         self.add(None)
 
@@ -99,11 +107,10 @@ class ModelFit:
         kept = ((going.following - going.states).std(0) < going.following.std(0)).double()
         size = encoding.size + sum(map(input_size, priors))
         dynamics = self._network(size, going.following - kept * going.states)
-        outcome = self._network(size + encoding.size, data.outcomes)
+        outcome = self._network(size + encoding.size, data.outcomes(self.moves))
         self.optimizer = Soap([*dynamics.layers, *outcome.layers])
-        return TransitionModel(
-            encoding, kept, dynamics, outcome, data.states[:0], data.states[:2], data.rewards[:2]
-        )
+        set_later = data.states[:0], data.states[:2], data.rewards[:2]
+        return TransitionModel(encoding, kept, dynamics, outcome, *set_later, self.moves)
 
     def _network(self, inputs: int, targets: Tensor) -> FittedNetwork:
         layers = new_layers([inputs, _WIDTH, _WIDTH], self.generator)
@@ -113,16 +120,13 @@ class ModelFit:
     def add(self, more: TransitionBatch | None) -> bool:
         """Whether the networks start anew, since the data have outgrown their scales."""
         data = self.data = self.data if more is None else self.data + more
-        held = torch.arange(len(data), device=data.states.device) * 0.6180339887 % 1 < 1 / _HELD_OUT
-        self.model.rows, self.held, old = (
-            data[~held],
-            data[held][-_MOST_HELD:],
-            self.model.transitions,
-        )
+        numbers, old = torch.arange(len(data)).to(data.rewards), self.model.transitions
+        held = numbers * _GOLDEN % 1 < 1 / _HELD_OUT
+        self.model.rows, self.held = data[~held], data[held][-_MOST_HELD:]
         outgrown = bool(
             (Encoding.of(data.seen, 0 * old.kept).spread > _OUTGROWN * old.encoding.spread).any()
+            or (data.outcomes(self.moves).std(0) > _OUTGROWN**2 * old.outcome.unit).any()
         )
-        outgrown |= bool((data.outcomes.std(0) > _OUTGROWN**2 * old.outcome.unit).any())
         own = self.model.transitions = self._new(self.model.priors) if outgrown else old
         own.box = torch.stack(data.seen.aminmax(dim=0))
         own.extremes = data.rewards.new_tensor(
@@ -136,12 +140,19 @@ class ModelFit:
         for step in range(count):
             assert self.model.rows is not None
             with torch.enable_grad():
-                pairs = self._scores(self.model.rows.some(_BATCH, self.generator))
-                misfits = torch.cat([(own - wanted).square().mean(0) for own, wanted in pairs])
-                loss = (misfits + _PRECISION).log().sum()
+                loss = self._loss(self.model.rows.some(_BATCH, self.generator))
             self.optimizer.descend(loss, _RATE * rate * (1 - step / count))
             yield
         self._check()
+
+    def _loss(self, rows: TransitionBatch) -> Tensor:
+        """Each output's misfit counts in proportion, so that one that is noise drowns no other."""
+        own, pairs = self.model.transitions, self._scores(rows)
+        misfits = torch.cat([(scores - wanted).square().mean(0) for scores, wanted in pairs])[:-1]
+        going, odds = rows.outcomes(self.moves)[:, 1], own.log_odds(pairs[1][0])
+        entropy = torch.special.entr(torch.stack([own.outcome.mean[1], 1 - own.outcome.mean[1]]))
+        ending = binary_cross_entropy_with_logits(odds, going) / (entropy.sum() + 1e-6)
+        return (torch.cat([misfits, ending[None]]) + _PRECISION).log().sum()
 
     def _scores(self, rows: TransitionBatch) -> list[tuple[Tensor, Tensor]]:
         """For both networks, their standard scores and those of their targets."""
@@ -150,8 +161,8 @@ class ModelFit:
         going |= not going.any()  # where the game has ended, the next state means nothing
         with torch.no_grad():
             more = own.predicted(rows.states, inputs)[1]
-        moves = rows.following - own.kept * rows.states
-        cases = (own.dynamics, inputs[going], moves[going]), (own.outcome, more, rows.outcomes)
+        changes, outcomes = rows.following - own.kept * rows.states, rows.outcomes(self.moves)
+        cases = (own.dynamics, inputs[going], changes[going]), (own.outcome, more, outcomes)
         return [
             (net.scores(given), (targets - net.mean) / net.unit.where(net.unit > 0, 1.0))
             for net, given, targets in cases
@@ -160,6 +171,8 @@ class ModelFit:
     def _check(self) -> None:
         """On held-out rows: how far to trust each output, and the noise of the next state."""
         own, pairs = self.model.transitions, self._scores(self.held)
+        going = own.log_odds(pairs[1][0]).sigmoid() - own.outcome.mean[1]
+        pairs[1][0][:, 1] = going / (own.outcome.unit[1] + 1e-30)
         for network, (scores, wanted) in zip((own.dynamics, own.outcome), pairs, strict=True):
             power = scores.square().sum(0) + 1e-30
             slope = (scores * wanted).sum(0) / power

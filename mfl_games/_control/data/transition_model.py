@@ -11,6 +11,8 @@ from mfl_games._games.action_inputs import network_input
 from mfl_games._games.priors import Prior
 from mfl_games._mlp import linear_of_parts, two_hidden_layers
 
+_ODDS_GAIN = 3.0  # log odds have many nats to go, where a standard score has one
+
 
 @dataclass
 class FittedNetwork:
@@ -22,8 +24,8 @@ class FittedNetwork:
     def scores(self, inputs: Tensor) -> Tensor:
         return linear_of_parts([two_hidden_layers(inputs, self.layers), inputs], self.layers[2])
 
-    def __call__(self, inputs: Tensor) -> Tensor:
-        return self.mean + self.unit * self.trust * self.scores(inputs)
+    def __call__(self, scores: Tensor) -> Tensor:
+        return self.mean + self.unit * self.trust * scores
 
 
 @dataclass
@@ -38,6 +40,7 @@ class TransitionModel:
     noise: Tensor  # [dw, ds], a root of its covariance
     box: Tensor  # [2, ds], of the states that were seen
     extremes: Tensor  # of the rewards that were
+    moves: Tensor  # [1], after which the game ends; 0 for no such limit
 
     def inputs(self, priors: tuple[Prior, Prior], s: Tensor, x: Tensor, y: Tensor) -> Tensor:
         actions = [network_input(p, a).float() for p, a in zip(priors, (x, y), strict=True)]
@@ -45,17 +48,29 @@ class TransitionModel:
 
     def predicted(self, s: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The mean next states, and the inputs of ``outcome``."""
-        following = self.kept * s + self.dynamics(inputs)
+        following = self.kept * s + self.dynamics(self.dynamics.scores(inputs))
         return following, torch.cat([inputs, self.encoding(following)], 1)
+
+    def log_odds(self, scores: Tensor) -> Tensor:
+        """Of going on, from ``outcome``'s scores. A chance that is 0.1% too low would cost a tenth
+        of the value at discount 0.99, and a fit of the chance itself is no closer."""
+        return self.outcome.mean[1].logit(1e-12) + _ODDS_GAIN * scores[:, 1]
 
     def step(self, priors: tuple[Prior, Prior], *parts: Tensor) -> ModelStep:
         """It goes to no state, and pays no reward, beyond those that were seen."""
         batch = torch.broadcast_shapes(*(part.shape[:-1] for part in parts[:3]))
         s, x, y = (part.expand(*batch, -1).flatten(0, -2) for part in parts[:3])
         following, inputs = self.predicted(s, self.inputs(priors, s, x, y))
-        rewards, not_done = self.outcome(inputs).view(*batch, 2).unbind(-1)
+        scores = self.outcome.scores(inputs)
+        rewards = self.outcome(scores)[:, 0].clamp(*self.extremes)
+        not_done = self.log_odds(self.outcome.trust * scores).sigmoid()
+        not_done = not_done * ~is_last_move(s, self.moves)
         following = (following.view(*batch, -1) + parts[3] @ self.noise).clamp(*self.box)
-        rewards, not_done = rewards.clamp(*self.extremes), not_done.clamp(0, 1)
-        return ModelStep(
-            rewards.expand(following.shape[:-1]), following, not_done.expand(following.shape[:-1])
+        rewards, not_done = (
+            a.view(batch).expand(following.shape[:-1]) for a in (rewards, not_done)
         )
+        return ModelStep(rewards, following, not_done)
+
+
+def is_last_move(states: Tensor, moves: Tensor) -> Tensor:
+    return (moves > 0) & (states[:, -1] > moves - 1.5)

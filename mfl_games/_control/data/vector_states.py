@@ -114,7 +114,7 @@ def reads_state(simulator: Simulator) -> bool:
 
 
 class VectorCopy(EnvCopy):
-    """With ``own``, the state is ``env.state()``."""
+    """With ``own``, the state is ``env.state()``. With a horizon, the cycles made follow it."""
 
     def __init__(self, simulator: Simulator, own: bool, seed: int) -> None:
         self.own, self.reads = own, 0
@@ -135,4 +135,4 @@ class VectorCopy(EnvCopy):
         self.reads += 1
         if not np.isfinite(state).all():
             raise ValueError(f"env gave the state {state}, which is not finite.")
-        return state.ravel()
+        return np.append(state, self.turns.cycle) if self.simulator.horizon else state.ravel()

@@ -25,9 +25,8 @@ _RESIZING = 10  # steps between changes of that number
 _MOVING = 256  # states in which the particles move in a step
 _UPDATES = 4  # of V in a step
 _BATCH = 512  # states in each
-_RATE = 1e-2  # of V at first
-_POLICY_RATE = 1.0  # of that
-_MOMENTUM = 0.7
+_RATE = 1e-2  # of all networks at first
+_MOMENTUM = 0.7  # of the policies: less than V's, since the opponent keeps moving
 _SPACING = 0.02, 0.1  # of the central differences, at the end and at first
 _ADAPTING = 0.15  # the share by which V's unit and inputs follow play in a step
 _SLACK = 1.0  # of the median TD error: a gain so small shows nothing
@@ -78,7 +77,7 @@ class Learner:
             for d in self.drifts
         ]
         with torch.enable_grad():
-            self.actors.descend(torch.stack(losses).sum(), _POLICY_RATE * rate)
+            self.actors.descend(torch.stack(losses).sum(), rate)
         entropy = stage.regularized(0 * solved.value, *solved.mixtures)
         if not all(layer.isfinite().all() for layer in self.actors.matrices):
             raise NumericalError(
@@ -91,9 +90,8 @@ class Learner:
         self._regress(rate, adapting)
         self.steps += 1
         if self.steps % _RESIZING == 0:
-            self.walkers.resize(
-                4 * round(min(max(_ENTRIES / solved.entries, _WALKERS[0]), _WALKERS[1]) / 4)
-            )
+            affordable = _ENTRIES / (solved.entries * stage.q.model.cost)
+            self.walkers.resize(4 * round(min(max(affordable, _WALKERS[0]), _WALKERS[1]) / 4))
 
     def _regress(self, rate: float, adapting: float) -> None:
         states, returns = self.walkers.returns()

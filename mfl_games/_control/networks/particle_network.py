@@ -12,7 +12,7 @@ from mfl_games._control.charts import Chart
 from mfl_games._control.mixed_actions import MixedActions
 from mfl_games._control.networks.encoding import Encoding
 from mfl_games._control.proposals import Kernels, Proposals
-from mfl_games._mlp import linear_of_parts, two_hidden_layers, new_layers
+from mfl_games._mlp import linear_of_parts, new_layers, two_hidden_layers
 from mfl_games._randomness import make_generator, normal, pick, sobol, uniform
 
 _FIRST_GAIN = 0.02  # of the last layer, so that all states start with the same particles
@@ -93,12 +93,18 @@ class ParticleNetwork:
         columns = self.count * (2 * self.chart.dim + 1)
         return self.layers[-1].detach()[:, :columns].unflatten(1, (self.count, -1))
 
-    def first_only(self) -> Self:
-        """A copy that plays its first particle, which has followed the drift in every state."""
-        pure = replace(self, layers=[layer.detach().clone() for layer in self.layers])
-        logits = pure.outputs[..., -1].zero_()
-        logits[-1, 0] = -math.log(_LEAST_WEIGHT / 2) / _LOG_GAIN
-        return pure
+    def forms(self) -> list[Self]:
+        """The ways in which it can play alone, the plainest first.
+
+        Where the equilibrium is pure, its first or its heaviest particle beats a mixture.
+        """
+        if not self.least_weight:
+            return [self]
+        heaviest = replace(self, least_weight=torch.ones_like(self.least_weight))
+        first = replace(heaviest, layers=[layer.detach().clone() for layer in self.layers])
+        first.outputs[..., -1].zero_()[-1, 0] = 1
+        mixed = replace(self, least_weight=_LEAST_WEIGHT * heaviest.least_weight)
+        return [first, heaviest, mixed][self.chart.finite :]
 
     def kernels(self, states: Tensor) -> Kernels:
         dim, inputs = self.chart.dim, self.encoding(states)

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import huber_loss
 
 from mfl_games._control.networks.encoding import Encoding
-from mfl_games._mlp import linear_of_parts, two_hidden_layers, new_layers
+from mfl_games._mlp import linear_of_parts, new_layers, two_hidden_layers
 
 _FIRST_GAIN = 0.05  # of the last layer, so that V starts nearly level
 _FORM_GAIN = 5.0  # makes the quadratic form learn about as fast as the layers
