@@ -14,10 +14,8 @@ from mfl_games._games.priors import REACH
 from mfl_games._randomness import sobol, take, uniform
 
 _ATOMS = 8  # of the opponent that are met in a state; more are resampled
-_FAR = (
-    4,
-    12,
-)  # actions from anywhere that are tried, in training and when acting; in a plane twice as many
+# Actions from anywhere that are tried, in training and when acting; in a plane twice as many.
+_FAR = 4, 12
 _STRIDES = 0.15, 0.04  # of the way to a quarter of them, by which the best action then steps
 _REMEMBERED = 0.9  # of the proposer's log weights, so that a neglected particle can come back
 _ASKED = 4  # times as many draws of an opponent are taken when acting

@@ -21,6 +21,7 @@ class Solved:
     value: Tensor  # [n]
     weights: Mapping[int, Tensor]  # [n, k], of the proposals
     entries: float  # of Q that were computed, for each state
+    pure: bool = False  # hardly any needs mixing, so the networks can learn to play alone
 
 
 @dataclass(frozen=True)

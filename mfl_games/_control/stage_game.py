@@ -17,6 +17,12 @@ from mfl_games._solvers.averaging import AveragingRule
 
 _Answer = tuple[Mapping[int, Proposals], Mapping[int, Tensor]]  # and their weights
 
+_NEARLY_PURE = 0.05  # the share of states that may need mixing, in a game that counts as pure
+# Times the slack, within which V's errors decide between particles. The first is then preferred.
+_TIED = 5.0
+# The share of what the heaviest particles concede that V counts in such a game. Where V would be
+# flat, it so slopes away from the states in which a network alone goes wrong.
+_EXPOSURE = 0.5
 _NATS = 0.03  # the gap that is left above temperature 0, over the temperature
 
 
@@ -36,12 +42,12 @@ class StageGame(Stage):
         if any(self.temperature):
             table = self.q.table(states, x.actions, y.actions, w)
             first, second = entropic_weights(table, (x, y), self.temperature, self.rule, _NATS)
-            payoff, entries = payoff_of(table, first, second), float(table[0].numel())
+            payoff, entries, pure = payoff_of(table, first, second), float(table[0].numel()), False
         else:
-            first, second, payoff, entries = self._plain(states, x, y, w, slack)
+            first, second, payoff, entries, pure = self._plain(states, x, y, w, slack)
         pair = x.atoms(first), y.atoms(second)
         value = self.regularized(payoff, *pair)
-        return Solved(pair, value, {0: first, 1: second}, entries * w.shape[1])
+        return Solved(pair, value, {0: first, 1: second}, entries * w.shape[1], pure)
 
     def acting(self, states: Tensor) -> _Answer:
         """Both seats ask about one batch, and an attacker asks many times, so the last is kept."""
@@ -60,7 +66,7 @@ class StageGame(Stage):
 
     def _plain(
         self, states: Tensor, x: Proposals, y: Proposals, w: Tensor, slack: float
-    ) -> tuple[Tensor, Tensor, Tensor, float]:
+    ) -> tuple[Tensor, Tensor, Tensor, float, bool]:
         """One row and one column show if the two heaviest proposals are a saddle point.
 
         Only where they are not is the whole table computed.
@@ -72,13 +78,23 @@ class StageGame(Stage):
         payoff = column.gather(1, i)[:, 0]
         gains = payoff - column.amin(1) + row.amax(1) - row.gather(1, j)[:, 0]
         rest = (gains > slack).nonzero()[:, 0]
-        entries = float(column.shape[1] + row.shape[1])
+        entries, mixing = float(column.shape[1] + row.shape[1]), 0.0
         if len(rest):
             table = self.q.table(states[rest], x.actions[rest], y.actions[rest], w[rest])
             first[rest], second[rest] = plain_weights(table)
             payoff[rest] = payoff_of(table, first[rest], second[rest])
             entries += table.numel() / len(states)
-        return first, second, payoff, entries
+            worth = table.amax(2).amin(1) - table.amin(1).amax(1)  # of mixing
+            mixing = float((worth > _TIED * slack).sum()) / len(states)
+        if not slack or mixing > _NEARLY_PURE:
+            return first, second, payoff, entries, False
+        pure = (first.amax(1) == 1) & (second.amax(1) == 1)
+        parts = zip(self.q.model.priors, (first, second), (column, -row), strict=True)
+        for prior, weights, costs in parts:
+            tied = pure & (costs[:, 0] - costs.amin(1) < _TIED * slack * (not prior.finite))
+            weights[tied] = one_hot(0 * i[tied, 0], costs[tied])
+        exposure = row.amax(1) + column.amin(1) - 2 * payoff
+        return first, second, payoff + _EXPOSURE * pure * exposure, entries, True
 
 
 class Resolved(Lookahead):

@@ -36,6 +36,7 @@ _FEWEST_SWEEPS = 12  # of a short training
 # The gap over the one-step regret along play, as an attacker seeks where that is large.
 _STEERING = 2.5
 _AS_GOOD = 1.5  # times the estimate with the stage game solved again: the network alone then plays
+_PLAINER = 2.0  # times the least regret, up to which a plainer form plays: V's errors favour mixing
 _MARGIN = 0.8  # of the default tol: above it the judge is too likely to fail to be worth its time
 _ENOUGH = 0.3  # of tol: an estimate under which it plays in any case
 _PRECISE = 0.02  # of the default tol: an estimate from which no halving is worth another round
@@ -126,9 +127,9 @@ class NetworkTraining(Training):
     def _imitate(self, value: ValueNetwork, earlier: Value) -> None:
         steps, count, rate = _IMITATION
         states = self.source.model.starts(self.generator, steps * count).view(steps, count, -1)
-        batches = iter([(batch, earlier(batch.cpu()).to(batch)) for batch in states])
+        errors = (value(batch) - earlier(batch.cpu()).detach().to(batch) for batch in states)
         value.level = earlier(states[0].cpu()).mean()[None].to(states)
-        train(value.parameters, lambda: value.loss(*next(batches)), steps, rate)
+        train(value.parameters, lambda: value.loss(next(errors)), steps, rate)
 
     def steps(self, tol: Callable[[Tensor], float]) -> Iterator[bool | None]:
         learner, settings, length = self.learner, self.settings, FIRST_ROUND
@@ -174,7 +175,12 @@ class NetworkTraining(Training):
         def least_exposed(seat: int, network: ParticleNetwork) -> ParticleNetwork:
             if len(forms := network.forms()) == 1:
                 return network
-            return min(forms, key=lambda own: (1 - 2 * seat) * float(conceded(seat, own).mean()))
+            x, y = self.stage.played(states, self.generator)
+            value = alone.q.mean(states, x, y, alone.q.model.noise_draws(states, None))
+            regrets = [float((conceded(seat, own) - value).mean().abs()) for own in forms]
+            return next(
+                f for f, r in zip(forms, regrets, strict=True) if r <= _PLAINER * min(regrets)
+            )
 
         networks = tuple(map(least_exposed, (0, 1), alone.proposers))
         alone = replace(alone, proposers=(networks[0], networks[1]))
@@ -188,7 +194,7 @@ class NetworkTraining(Training):
 
     def _snapshot(self) -> Candidate:
         x, y = (snapshot(own) for own in self.stage.proposers.values())
-        q = QFunction(self.source.kept_model(), snapshot(self.learner.value))
+        q = QFunction(self.source.model.kept(), snapshot(self.learner.value))
         step_1 = self.settings.rule.name if any(self.stage.temperature) else "the simplex method"
         return Candidate(
             (x, y), q, f"two-step scheme on networks, with {step_1}", None, self.learner.steps

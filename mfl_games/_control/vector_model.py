@@ -50,6 +50,10 @@ class VectorModel(abc.ABC):
     def step(self, s: Tensor, x: Tensor, y: Tensor, w: Tensor) -> ModelStep:
         """The leading axes broadcast."""
 
+    def kept(self, device: str | None = None) -> "VectorModel":
+        """One that further data leave as it is."""
+        return self
+
     def sampled_step(self, s: Tensor, x: Tensor, y: Tensor, generator: Generator) -> ModelStep:
         return self.step(s, x, y, self.noise_draws(s, generator)[:, 0])
 

@@ -1,7 +1,7 @@
 """Fitting a model to transitions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import torch
@@ -10,6 +10,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from mfl_games._control.data.transition_model import FittedNetwork, TransitionModel, is_last_move
 from mfl_games._control.networks.encoding import Encoding
+from mfl_games._control.packing import snapshot
 from mfl_games._control.vector_model import ModelStep, VectorModel
 from mfl_games._games.action_inputs import input_size
 from mfl_games._games.continuous_game import counted_steps, reward_extremes
@@ -82,6 +83,9 @@ class LearnedModel(VectorModel):
         rows = self.rows.some(count, generator)
         first = rows.ended | (uniform(generator, count) < 0.5)
         return rows.states.where(first[:, None], rows.following)
+
+    def kept(self, device: str | None = None) -> Self:
+        return replace(self, transitions=snapshot(self.transitions, device))
 
     def step(self, s: Tensor, x: Tensor, y: Tensor, w: Tensor) -> ModelStep:
         return self.transitions.step(self.priors, s, x, y, w)

@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._control.networks.drift import Drift
+from mfl_games._control.networks.error_size import ErrorSize
 from mfl_games._control.networks.particle_network import ParticleNetwork
 from mfl_games._control.networks.value_network import ValueNetwork
 from mfl_games._control.networks.walkers import Walkers
@@ -43,6 +44,7 @@ class Learner:
         self.drifts = [Drift(own, seat, stage.temperature[seat]) for seat, own in networks.items()]
         self.walkers = Walkers(stage.q.model, 2 * _WALKERS[0], generator)
         self.critic = Soap(self.value.parameters)
+        self.error_size = ErrorSize(self.value.encoding.size, generator)
         self.actors = Soap([layer for own in networks.values() for layer in own.layers], _MOMENTUM)
         self.starts, self.steps, self.slack = stage.q.model.starts(generator, _BATCH), 0, 0.0
 
@@ -86,7 +88,7 @@ class Learner:
             )
         values = self.value(states)
         self.slack = _SLACK * float((solved.value - values).abs().median())
-        self.walkers.step(solved, values, entropy, stage.proposers, self.value.encoding)
+        self.walkers.step(solved, values, entropy, proposals, self.value.encoding)
         self._regress(rate, adapting)
         self.steps += 1
         if self.steps % _RESIZING == 0:
@@ -102,9 +104,12 @@ class Learner:
             self.value.encoding.approach(states[-1, ::2], self.starts, adapting)
         states, returns = states.flatten(0, 1), returns.flatten()
         for rows in (len(states) * uniform(self.generator, _UPDATES, _BATCH)).long():
-            relevance = self._relevance(states[rows])
+            relevance, inputs = self._relevance(states[rows]), self.value.encoding(states[rows])
+            factors = self.error_size.factors(inputs)
             with torch.enable_grad():
-                self.critic.descend(self.value.loss(states[rows], returns[rows], relevance), rate)
+                errors = relevance * (self.value(states[rows]) - returns[rows])
+                self.critic.descend(self.value.loss(factors * errors), rate)
+        self.error_size.learn(inputs, errors.detach())
 
     def _relevance(self, states: Tensor) -> Tensor:
         """Far out, errors count in proportion to a V that grows as the square."""

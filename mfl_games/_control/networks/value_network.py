@@ -57,8 +57,8 @@ class ValueNetwork:
         output = output + self.form_gain * ((scores @ self.form) * scores).sum(1)
         return self.level + self.unit * output.reshape(states.shape[:-1])
 
-    def loss(self, states: Tensor, targets: Tensor, relevance: Tensor | float = 1.0) -> Tensor:
-        errors = relevance * (self(states) - targets) / self.unit
+    def loss(self, errors: Tensor) -> Tensor:
+        errors = errors / self.unit
         outlier = _OUTLIER + _RARE * float(errors.detach().square().mean().sqrt())
         return huber_loss(errors, torch.zeros_like(errors), delta=outlier)
 

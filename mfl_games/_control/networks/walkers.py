@@ -1,17 +1,19 @@
 """The states at which the networks train, and their TD(lambda) returns.
 
 Walkers follow the stage games' solutions, and now and then begin again at a start. Every other one
-also deviates, since a policy must hold where an opponent can take it.
+also deviates, since a policy must hold where an opponent can take it. In a pure game one seat of
+those plays its network alone, which so learns to undo its own errors (DAgger; Ross et al., 2011).
 """
 
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Mapping
 
 import torch
 from torch import Generator, Tensor
 
 from mfl_games._control.mixed_actions import explored
 from mfl_games._control.networks.encoding import Encoding
+from mfl_games._control.proposals import Proposals
 from mfl_games._control.stage import Solved
 from mfl_games._control.vector_model import VectorModel
 from mfl_games._randomness import uniform
@@ -39,20 +41,21 @@ class Walkers:
         solved: Solved,
         values: Tensor,
         entropy: Tensor,
-        seats: Collection[int],
+        proposals: Mapping[int, Proposals],
         encoding: Encoding,
     ) -> None:
-        """``values`` are V's own at the present states. Only ``seats`` deviate."""
+        """``values`` are V's own at the present states. Only seats with ``proposals`` deviate."""
         model, generator, count = self.model, self.generator, len(self.states)
         numbers = torch.arange(count, device=values.device)
         actions, followed = [each.draw(generator) for each in solved.mixtures], numbers >= 0
-        for seat in seats:
-            deviates = (uniform(generator, count) < _DEVIATING) & (numbers % 2 == 1)
-            other = explored(model.priors[seat], actions[seat], generator)
-            actions[seat], followed = (
-                other.where(deviates[:, None], actions[seat]),
-                followed & ~deviates,
-            )
+        odd = numbers % 2 == 1
+        for seat, own in proposals.items():
+            first_or_heaviest = own.log_weights.argmax(1) * (numbers % 4 == 3)
+            alone = odd & (numbers // 4 % 2 == seat) & solved.pure
+            meant = own.actions[numbers, first_or_heaviest].where(alone[:, None], actions[seat])
+            deviates = odd & (uniform(generator, count) < _DEVIATING)
+            taken = explored(model.priors[seat], meant, generator).where(deviates[:, None], meant)
+            actions[seat], followed = taken, followed & (taken == actions[seat]).all(1)
         rewards, following, not_done = model.sampled_step(
             self.states, actions[0], actions[1], generator
         )
