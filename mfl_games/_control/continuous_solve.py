@@ -21,6 +21,8 @@ from mfl_games._learning.logs.return_range import capped
 from mfl_games._randomness import make_generator
 
 _FINE_GRID = 2  # state dimensions up to which a grid is fine enough for smooth values too
+# Of a simulator's remaining steps: to score a network that should fall short, and otherwise.
+_SHARES = 0.3, 0.9
 
 
 @dataclass(frozen=True)
@@ -81,20 +83,20 @@ class ContinuousSolve:
     def measurement(self, candidate: Candidate) -> Steps[Any, None, Measured]:
         """Of the network alone. If that does not pass, also with the stage game solved again."""
         network = replace(candidate, stage=None)
-        alone = yield from self._findings(network)
+        alone = yield from self._findings(network, _SHARES[candidate.stage is None])
         if candidate.stage is None or alone.gap <= self.tol:
             return Measured(network, alone)
-        again = yield from self._findings(candidate)
+        again = yield from self._findings(candidate, _SHARES[1])
         return (
             Measured(candidate, again, alone)
             if again.gap <= alone.gap
             else Measured(network, alone)
         )
 
-    def _findings(self, candidate: Candidate) -> Steps[Any, None, Findings]:
+    def _findings(self, candidate: Candidate, share: float) -> Steps[Any, None, Findings]:
         """They may raise the default ``tol``, by showing that the values span more."""
         tol = self._likely_tol(candidate.q.value(self.source.held_out(self.generator, HELD_STATES)))
-        judge = Judge(self.source, self.settings.temperature, tol, self.generator)
+        judge = Judge(self.source, self.settings.temperature, tol, self.generator, share)
         found = yield from judge.findings(candidate)
         if not self.settings.tol_is_given:
             tol = RANGE_SHARE * found.range + dict(found.parts).get("data", 0.0)

@@ -55,11 +55,13 @@ class Judge:
     temperature: tuple[float, float]
     tol: float
     generator: Generator
+    share: float = 1.0  # of the steps that a simulator has left
 
     def findings(self, candidate: Candidate) -> Steps[Any, None, Findings]:
         model, games = self.source.model, [self.temperature]
         games += [(0.0, 0.0)] * any(self.temperature)
-        states, alone, twice = self.source.episodes(candidate, 1 + 2 * len(games), self.generator)
+        share = self.share / (1 + 2 * len(games))
+        states, alone, twice = self.source.episodes(candidate, share, self.generator)
         together = yield from play(twice, candidate.q, candidate.pair, games[0], self.generator)
         rewards = reward_range(*model.extremes) + max(map(abs, model.extremes))
         if together.largest > _RUNAWAY * rewards:
@@ -79,10 +81,17 @@ class Judge:
                     return Findings.unknown(candidate, states, math.inf, _FAILED)
                 returns.append(scores.played)
         gains = [repeats.mean(0) - returns[0], returns[1] - repeats.mean(0)]
+        for seat, gain in enumerate(gains):
+            # Where a seat already gets all that the rewards allow, a weak attacker hides nothing.
+            room = (model.extremes[seat] * model.longest - repeats.mean()).abs()
+            if room < -gain.mean() and not any(self.temperature):
+                gains[seat] = -room.expand_as(gain)
         shown = sum((gain * (gain.mean() > 0) for gain in gains), 0 * gains[0])
         parts = {
             "attack": WEAKNESS * float(shown.mean()),
-            "chance": SURE * standard_error(shown.cpu()),
+            # Also of an attacker that gained nothing, which may have been bad luck.
+            "chance": max(_upper_bound(gains[0] + gains[1]), *map(_upper_bound, [*gains, shown]))
+            - float(shown.mean()),
             # An attacker that ends below the very policy that it was to better shows no less.
             "shortfall": sum(_beyond_chance(-gain) for gain in gains),
             "value": _STEERED[isinstance(candidate.q.value, GridValue)] * _miss(together, count),
@@ -119,6 +128,10 @@ class Judge:
             attack = replace(attack, quadrature=nodes)
         gather = self.source.gather_for_attack
         return replace(attack, negligible=_NEGLIGIBLE * self.tol, between=gather)
+
+
+def _upper_bound(samples: Tensor) -> float:
+    return max(0.0, float(samples.mean())) + SURE * standard_error(samples.cpu())
 
 
 def _beyond_chance(samples: Tensor) -> float:

@@ -40,10 +40,6 @@ class Source(abc.ABC):
     def gather_for_attack(self, pair: Pairing, generator: Generator) -> None:  # noqa: B027
         """The same after a round of an attacker's training."""
 
-    def kept_model(self) -> VectorModel:
-        """One that further data leaves as it is."""
-        return self.model
-
     def uncertainty(
         self, candidate: Candidate, visited: Tensor, generator: Generator
     ) -> dict[str, float]:
@@ -54,12 +50,12 @@ class Source(abc.ABC):
         return self.model.starts(generator, count)
 
     def episodes(
-        self, candidate: Candidate, pairings: int, generator: Generator
+        self, candidate: Candidate, share: float, generator: Generator
     ) -> tuple[Tensor, Episodes, Episodes]:
         """A solution's states, and the episodes of each attack and of the pair.
 
-        In a model they begin at those states, and the pair plays each twice. A simulator's steps
-        are shared among so many ``pairings``.
+        In a model they begin at those states, and the pair plays each twice. In a simulator
+        each pairing gets this ``share`` of the steps that are left.
         """
         more = min(_ON_A_GRID, math.ceil(_LONG / self.model.horizon))
         more = more if isinstance(candidate.q.value, GridValue) else 1

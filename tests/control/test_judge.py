@@ -2,13 +2,17 @@
 
 import copy
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import mfl_games as mg
 from mfl_games._control.attack import Attack
+from mfl_games._control.networks.learner import Learner
+from mfl_games._control.play import play
 from scripts import mixing
 
 DODGE = Path(__file__).parents[1] / "files" / "format-3-dodge.safetensors"
@@ -88,3 +92,37 @@ def test_the_remedy_names_the_parts_and_more_training(rough, brief_attacks):
 def test_particles_are_as_many_as_asked(rough, hasty, brief_attacks):
     solution = hasty(rough[0], solver=mg.AG(particles=5), q=mg.NeuralQ(steps=4))
     assert solution.minimizer.atoms(solution.states[:1])[0].shape == (1, 5, 2)
+
+
+def test_an_attack_has_its_own_steps_and_is_scored_on_other_episodes(rough, monkeypatch):
+    """However short the training, and whatever the episodes on which it was chosen."""
+    trained, starts = [], {"attack": [], "judge": []}
+
+    def train(self, steps, warm):
+        trained.append(steps)
+        yield
+
+    def watched(episodes, *rest, module):
+        starts[module].append(episodes.starts)
+        return play(episodes, *rest)
+
+    monkeypatch.setattr(Learner, "train", train)
+    monkeypatch.setattr("mfl_games._control.play._TAIL", 0.85)
+    monkeypatch.setattr("mfl_games._control.trainings.NetworkTraining.steps", lambda *_: iter(()))
+    for name in starts:
+        monkeypatch.setattr(f"mfl_games._control.{name}.play", partial(watched, module=name))
+    mg.solve(rough[0], q=mg.NeuralQ(steps=4), start=rough[1][0], tol=1e9)
+    assert len(trained) >= 2
+    assert min(trained) >= 100
+    chosen_on, scored_on = (torch.cat(each)[:, 0] for each in starts.values())
+    assert not torch.isin(chosen_on, scored_on).any()
+
+
+def test_method_names_what_ran(rough):
+    plain, regularized = (solution.method for solution in rough[1])
+    assert ("MFL" in plain, "simplex method" in plain) == (False, True)
+    assert "MFL-AG" in regularized
+
+
+def test_a_worse_policy_earns_no_larger_tol(hasty, brief_attacks, mixed):
+    assert hasty(mixed[0], q=mg.NeuralQ(steps=4)).tol <= mixed[2].tol

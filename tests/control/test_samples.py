@@ -47,7 +47,7 @@ def test_a_simulator_is_solved_and_judged_on_its_state(hasty):
     simulator = mg.Simulator(Pennies(), 0.5, 4000)
     solution = hasty(simulator, q=mg.NeuralQ(steps=800))
     miss = abs(solution.value - (2 + solution.states[:, 0] / 1.5))
-    assert np.quantile(miss, 0.95) < 0.05
+    assert miss.max() < 0.05
     assert (miss <= solution.error).mean() >= 0.95
     with pytest.raises(ValueError, match=r"env\.state\(\)"):
         solution.minimizer.predict(np.zeros(2))

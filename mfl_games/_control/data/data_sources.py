@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
@@ -15,7 +14,6 @@ from mfl_games._control.data.learned_model import LearnedModel, ModelFit, Transi
 from mfl_games._control.data.uncovered_play import uncovered_share
 from mfl_games._control.data.vector_states import LOOKS, VectorCopy, reads_state
 from mfl_games._control.model_source import HELD_STATES, Source
-from mfl_games._control.packing import snapshot
 from mfl_games._control.play import Episodes, Pairing, length
 from mfl_games._envs.simulators.simulator import Simulator
 from mfl_games._games.fingerprint import log_digest, vector_outline
@@ -55,9 +53,6 @@ class DataSource(Source):
         data, self.rows = self.fit.data, len(self.fit.data)
         columns = data.rewards.cpu().numpy(), data.ended.cpu().numpy()
         self.returns_seen = range_seen(*columns, self.model.discount)
-
-    def kept_model(self) -> LearnedModel:
-        return replace(self.model, transitions=snapshot(self.model.transitions))
 
     def held_out(self, generator: Generator, count: int) -> Tensor:
         return self.fit.held.some(count, generator).states
@@ -157,12 +152,12 @@ class SimulatorSource(DataSource):
             self._count()
 
     def episodes(
-        self, candidate: Candidate, pairings: int, generator: Generator
+        self, candidate: Candidate, share: float, generator: Generator
     ) -> tuple[Tensor, Episodes, Episodes]:
-        # Late steps are played in ever fewer episodes, so those take about half of what they may.
-        steps = max(0, self.budget - self.for_attacks - self.copies.steps) / pairings
+        steps = share * max(0, self.budget - self.for_attacks - self.copies.steps)
         longest = min(length(self.model), self.copies.longest, int(steps / _FEWEST_EPISODES)) or 1
+        # Late steps are played in ever fewer episodes.
         usual = min(longest, max(longest / 2, 2 * self.model.horizon))
-        count = max(_FEWEST_EPISODES, int(steps / 2 / usual))
+        count = max(_FEWEST_EPISODES, int(steps / usual))
         episodes = EnvEpisodes(self.copies, count, longest, generator)
         return self.held_out(generator, HELD_STATES), episodes, episodes
