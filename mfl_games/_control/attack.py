@@ -68,7 +68,7 @@ class Attack:
     def best(self) -> Steps[Exploiter | None, None, Exploiter]:
         """Of several, on episodes that have no part in its score. It yields the latest one too."""
         found: list[Exploiter] = []
-        if suits_a_grid(self.model) and self.generator.device.type == "cpu":
+        if suits_a_grid(self.model):
             with contextlib.suppress(NonFiniteInputError):  # at a node that no play may reach
                 found += yield from self._on_a_grid()
         if not (found and self.start is not None and isinstance(self.start[0], GridValue)):

@@ -1,8 +1,9 @@
 """Two policies and a value, which further training leaves as they are."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+from mfl_games._control.packing import snapshot
 from mfl_games._control.play import Pairing, pairing
 from mfl_games._control.q_function import QFunction
 from mfl_games._control.stage_game import Resolved, StageGame
@@ -25,3 +26,9 @@ class Candidate:
     @property
     def pair(self) -> Pairing:
         return pairing(*self.proposers) if self.stage is None else self.stage.played
+
+    def on_cpu(self) -> Self:
+        x, y, value = (snapshot(part, "cpu") for part in (*self.proposers, self.q.value))
+        q = QFunction(self.q.model.kept("cpu"), value)
+        stage = self.stage and replace(self.stage, q=q, proposers={0: x, 1: y})
+        return replace(self, proposers=(x, y), q=q, stage=stage)

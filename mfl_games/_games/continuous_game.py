@@ -35,8 +35,9 @@ class _RowFunction:
     def __call__(self, *inputs: Tensor) -> Tensor:
         """Of rows ``[n, d]``. Integers stay integers, and the function gets its own copy."""
         given = [a.to(self.dtype if a.is_floating_point() else a.dtype, copy=True) for a in inputs]
-        raw = self.function(*(a.numpy() for a in given) if self.arrays else given)
-        result, shape = torch.as_tensor(raw, dtype=torch.float64), (len(given[0]), *self.tail)
+        raw = self.function(*(a.cpu().numpy() for a in given) if self.arrays else given)
+        result = torch.as_tensor(raw, dtype=torch.float64, device=given[0].device)
+        shape = len(given[0]), *self.tail
         if result.shape != shape and result.ndim:
             raise ValueError(f"it returned shape {list(result.shape)}, not {list(shape)}")
         return result.expand(shape)

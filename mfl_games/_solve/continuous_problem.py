@@ -6,23 +6,27 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from torch import Generator
 
 from mfl_games._clock import finished_by, is_past
 from mfl_games._control.candidate import Candidate
 from mfl_games._control.continuous_solve import ContinuousSolve, Measured
 from mfl_games._control.data.data_sources import DataSource
 from mfl_games._control.equilibria import Equilibria
+from mfl_games._control.grid.grid_iteration import suits_a_grid
 from mfl_games._control.judge import Findings
-from mfl_games._control.model_source import Source
+from mfl_games._control.model_source import FormulaSource, Source
 from mfl_games._control.q_function import QFunction
 from mfl_games._control.state_policy import StateFormat
 from mfl_games._control.trainings import GRID, Settings
 from mfl_games._errors import CoverageWarning, NumericalError
+from mfl_games._games.discrete import option_count
 from mfl_games._games.model import reward_range
 from mfl_games._games.potential import Potential
 from mfl_games._learning.backup import ExactQ
 from mfl_games._learning.logs.return_range import NO_REWARD, too_little
 from mfl_games._learning.regression.neural_q import NeuralQ
+from mfl_games._randomness import make_generator
 from mfl_games._solve.deferred import Deferred
 from mfl_games._solve.iteration import Bounds, Iteration
 from mfl_games._solve.problem import Problem, Request
@@ -38,8 +42,9 @@ from mfl_games._solvers.choices import ABR, AG, EXPONENT, Auto
 from mfl_games._solvers.stage_solver import Goal, Shape
 
 _UPDATES = 4  # of NeuralQ's steps make one of the learner's, which updates V about so often
-_STEPS = 3750, 1750  # of the learner by default, at most: with formulas, and without
+_STEPS = 3750, 2750  # of the learner by default, at most: with formulas, and without
 _MOST_PARTICLES = 128  # of a network; a step costs their square
+_MOST_PAIRS = _MOST_PARTICLES**2  # of finite actions, which are all proposed
 _PARTS = {
     "attack": "what attackers gained",
     "chance": "the luck of the episodes",
@@ -102,6 +107,9 @@ class ContinuousProblem(Problem):
             and changed & {"exponent", "speed"},
             "NeuralQ's rank has no effect": getattr(request.q, "rank", None),
             "n_jobs has no effect": request.workers.count > 1,
+            "A game that suits a grid runs on the CPU, so device has no effect": (
+                self._generator(request).device != request.generator.device
+            ),
         }
         return [f"{text} with continuous states." for text in given if given[text]]
 
@@ -122,8 +130,18 @@ class ContinuousProblem(Problem):
             raise ValueError(
                 "Policies over continuous states cannot hold a Potential. Use a Gaussian."
             )
-        if request.generator.device.type != "cpu":
-            raise ValueError("Continuous states are solved on the CPU. Leave device out.")
+        if math.prod(option_count(prior) or 1 for prior in self.shape.priors) > _MOST_PAIRS:
+            raise ValueError(
+                f"With continuous states, the finite actions may form {_MOST_PAIRS:,} pairs at "
+                "most. If they stand for numbers, use a Box."
+            )
+
+    def _generator(self, request: Request) -> Generator:
+        """Grids run on the CPU, and a game that suits one is also attacked on one."""
+        source = self.source
+        if isinstance(source, FormulaSource) and suits_a_grid(source.model):
+            return make_generator(request.generator.initial_seed())
+        return request.generator
 
     def iteration(self, request: Request, latest: Solution | None) -> _ContinuousIteration:
         solver: Any = request.plan.solver
@@ -143,7 +161,7 @@ class ContinuousProblem(Problem):
         if isinstance(request.earlier, ContinuousSolution):
             both = request.earlier.equilibria
             start = Candidate(both.proposers, QFunction(source.model, both.value), "")
-        solve = ContinuousSolve(source, settings, tol, named, start, request.generator)
+        solve = ContinuousSolve(source, settings, tol, named, start, self._generator(request))
         return _ContinuousIteration(solve, goal)
 
     def result(
@@ -152,7 +170,7 @@ class ContinuousProblem(Problem):
         source, solve, best = self.source, iteration.solve, iteration.best
         if bounds is None or best is None:
             best = solve.unmeasured(solve.training.candidate(), crude=False)
-        candidate, found, count = best.candidate, best.findings, len(best.findings.states)
+        candidate, found, count = best.candidate.on_cpu(), best.findings, len(best.findings.states)
         x, y = (prior.finite for prior in source.priors)
         states = StateFormat(self.fingerprint["states"]["dim"], source.reads_state)
         both = Equilibria(candidate.proposers, candidate.q.value, states, (x, y), candidate.stage)
@@ -169,7 +187,7 @@ class ContinuousProblem(Problem):
             settings[NETWORK_ALONE] = _figures(alone, candidate.method) | _gaps(alone)
         fitted: dict[str, Any] = {"regression_error": None}
         if isinstance(source, DataSource):
-            error, parts = source.misses(candidate).square().mean().sqrt(), dict(found.parts)
+            error, parts = source.misses(best.candidate).square().mean().sqrt(), dict(found.parts)
             fitted["regression_error"] = np.full(count, float(error))
             fitted["uncertainty"] = np.full(count, parts.get("data", 0) + parts.get("chance", 0))
         return fitted | {

@@ -122,3 +122,10 @@ def test_without_time_for_an_attack_the_exploitability_is_unknown(hasty):
     solution = hasty(mg.ContinuousGame(slow, lambda s, x, y: s, box, 0.99, box, box), max_seconds=1)
     assert np.isnan(solution.exploitability).all()
     assert not solution.converged
+
+
+def test_too_many_finite_actions_are_refused():
+    many = mg.Discrete(200)
+    game = mg.ContinuousGame(lambda s, x, y: s[..., 0], lambda s, x, y: s, BOX, 0.5, many, many)
+    with pytest.raises(ValueError, match="16,384 pairs"):
+        mg.solve(game)
