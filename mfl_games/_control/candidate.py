@@ -28,7 +28,7 @@ class Candidate:
         return pairing(*self.proposers) if self.stage is None else self.stage.played
 
     def on_cpu(self) -> Self:
-        x, y, value = (snapshot(part, "cpu") for part in (*self.proposers, self.q.value))
-        q = QFunction(self.q.model.kept("cpu"), value)
+        x, y = (snapshot(own, "cpu") for own in self.proposers)
+        q = QFunction(self.q.model.kept("cpu"), snapshot(self.q.value, "cpu"))
         stage = self.stage and replace(self.stage, q=q, proposers={0: x, 1: y})
         return replace(self, proposers=(x, y), q=q, stage=stage)
