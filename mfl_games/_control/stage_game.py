@@ -20,8 +20,9 @@ _Answer = tuple[Mapping[int, Proposals], Mapping[int, Tensor]]  # and their weig
 _NEARLY_PURE = 0.05  # the share of states that may need mixing, in a game that counts as pure
 # Times the slack, within which V's errors decide between particles. The first is then preferred.
 _TIED = 5.0
-# The share of what the heaviest particles concede that V counts in such a game. Where V would be
-# flat, it so slopes away from the states in which a network alone goes wrong.
+# The share of what the heaviest particles concede that V counts in such a game, if it has terminal
+# states. V is flat where those can be averted, and so slopes away from where a network goes wrong.
+# In other games it only slows V down, by far where the action spaces are wide.
 _EXPOSURE = 0.5
 _NATS = 0.03  # the gap that is left above temperature 0, over the temperature
 
@@ -93,8 +94,8 @@ class StageGame(Stage):
         for prior, weights, costs in parts:
             tied = pure & (costs[:, 0] - costs.amin(1) < _TIED * slack * (not prior.finite))
             weights[tied] = one_hot(0 * i[tied, 0], costs[tied])
-        exposure = row.amax(1) + column.amin(1) - 2 * payoff
-        return first, second, payoff + _EXPOSURE * pure * exposure, entries, True
+        exposure = (row.amax(1) + column.amin(1) - 2 * payoff) * pure * self.q.model.stops
+        return first, second, payoff + _EXPOSURE * exposure, entries, True
 
 
 class Resolved(Lookahead):

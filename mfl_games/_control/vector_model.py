@@ -33,9 +33,13 @@ class VectorModel(abc.ABC):
     horizon: float  # the steps that count
     periods: Tensor  # [ds], 0 for an axis that does not wrap
     extremes: tuple[float, float]  # of the reward
-    ends: bool  # play can end
-    moves: int  # after which it does, counted by the state's last entry; 0 for no such limit
+    stops: bool  # play can end in some states
+    moves: int  # after which it ends in all, counted by the state's last entry; 0 for no such limit
     cost = 1.0  # of an entry of Q, over that of V alone
+
+    @property
+    def ends(self) -> bool:
+        return self.stops or bool(self.moves)
 
     @property
     def longest(self) -> float:
@@ -70,7 +74,7 @@ class KnownModel(VectorModel):
         self.game, self.priors, self.noise = game, game.priors, game.noise
         self.discount, self.horizon = game.discount, game.horizon
         self.periods, self.extremes = game.periods, game.extremes
-        self.ends, self.moves = game.terminal is not None, game.moves
+        self.stops, self.moves = game.stops, game.moves
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A policy that holds its game must pickle, though the game is made of lambdas."""

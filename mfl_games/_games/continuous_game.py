@@ -164,6 +164,12 @@ class ContinuousGame:
         """Those of ``with_horizon``; 0 without it."""
         return self.terminal.steps if isinstance(self.terminal, Clock) else 0
 
+    @property
+    def stops(self) -> bool:
+        """It has terminal states, apart from those of ``with_horizon``."""
+        rules = self.terminal.rules if isinstance(self.terminal, Clock) else self.rules
+        return "terminal" in rules
+
     @functools.cached_property
     def horizon(self) -> float:
         """The steps that count: ``1 / (1 - discount)``, or fewer if the game ends by then.

@@ -73,7 +73,7 @@ class LearnedModel(VectorModel):
     def __post_init__(self) -> None:
         self.periods, self.moves = 0 * self.transitions.kept, int(self.transitions.moves)
         self.horizon = counted_steps(self.discount, self.moves)
-        self.ends = bool(self.moves or self.transitions.outcome.mean[1] < 1)
+        self.stops = bool(self.transitions.outcome.mean[1] < 1)
         self.extremes = tuple(self.transitions.extremes.tolist())
         self.noise = Gaussian(dim) if (dim := len(self.transitions.noise)) else None
 
