@@ -22,7 +22,7 @@ def factors(discount):
     return found
 
 
-@pytest.mark.parametrize("solver", [None, pytest.param(mg.AG(), marks=IN_CI)])
+@pytest.mark.parametrize("solver", [None, pytest.param(mg.AG(), marks=pytest.mark.slow)])
 def test_a_riccati_game_of_three_steps(solver):
     game = mg.ContinuousGame(cost, lambda s, x, y: s + x + y / 2, mg.Box(-1, 1), 1, WIDE, WIDE)
     solution = mg.solve(game.with_horizon(3), solver=solver)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import mfl_games as mg
-from scripts import games
+from scripts import cart_pole, games
 from scripts.riccati import Riccati
 from tests.marks import IN_CI
 
@@ -125,29 +125,10 @@ def test_play_that_travels_far_from_its_starts(width):
 
 @slow
 def test_a_pole_is_balanced_though_every_step_pays_a_large_constant():
-    def cost(s, x, y):
-        return s**2 @ s.new_tensor([1, 0, 10, 0.1]) + (0.01 * x**2 - y**2)[..., 0]
-
-    def dynamics(s, x, y):
-        place, speed, angle, turning = s.unbind(-1)
-        push = ((x + y)[..., 0] + 0.05 * turning**2 * angle.sin()) / 1.1
-        tipping = (9.8 * angle.sin() - angle.cos() * push) / (2 / 3 - angle.cos() ** 2 / 22)
-        speed, turning = (
-            speed + 0.04 * (push - tipping * angle.cos() / 22),
-            turning + 0.04 * tipping,
-        )
-        return torch.stack([place + 0.04 * speed, speed, angle + 0.04 * turning, turning], -1)
-
-    edge = np.array([1, 0.5, 0.2, 0.5])
-    spaces = mg.Box(-edge, edge), 0.98, mg.Box(-20, 20), BOX
-    game = mg.ContinuousGame(lambda s, x, y: 1000 + cost(s, x, y), dynamics, *spaces)
-    solution = mg.solve(game, temperature=0)
-    s = torch.tensor(solution.states)
-    for _ in range(200):
-        s = dynamics(s, *(torch.tensor(act(s.numpy())) for act in acting(solution)))
+    solution = mg.solve(cart_pole.game())
     assert solution.converged
     assert solution.tol < 5  # the costs are about 12, on top of 50,000
-    assert s[:, 2].abs().max() < 0.05
+    assert cart_pole.largest_angle(*acting(solution), solution.states) < 0.05
 
 
 def test_networks_that_overflow_are_named(hasty, monkeypatch):

@@ -67,7 +67,6 @@ def test_private_information_and_images_are_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.accuracy
 def test_a_noisy_log_with_vector_states(hasty):
     rng = np.random.default_rng(0)
     state, (x, y) = rng.uniform(-1, 1, (20_000, 2)), rng.uniform(-1, 1, (2, 20_000, 1))

@@ -72,6 +72,8 @@ def test_a_horizon_past_the_time_limit_is_refused():
         mg.solve(mg.Simulator(Truncated(length=3), 1, 400, horizon=4))
 
 
+@pytest.mark.slow
+@pytest.mark.accuracy
 def test_a_vector_state_gains_the_clock(hasty, brief_attacks):
     simulator = mg.Simulator(Drifting(length=9), 1, 4000, horizon=3)
     solution = hasty(simulator, q=mg.NeuralQ(steps=400))

@@ -82,7 +82,6 @@ def test_a_prize_many_costly_steps_away_is_found():
 
 
 @pytest.mark.slow
-@pytest.mark.accuracy
 def test_a_prize_that_networks_miss_shows_in_the_gap(hasty):
     game, value = games.far_prize(4)
     solution = hasty(game)
@@ -108,7 +107,6 @@ def test_max_seconds_limits_the_calls_of_a_slow_policy(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.accuracy
 def test_a_detuned_controller_is_found_out():
     riccati = Riccati(4, 2, room=3)
     gain, starts = 0.7 * riccati.gains[0], riccati.game().states.sample(1_000_000)
