@@ -306,3 +306,15 @@ def waves(seed, states, dim, branches=3):
         box,
         successors=np.array(successors),
     )
+
+
+def three_steps():
+    """A Riccati game from the state 1, and its value."""
+
+    def cost(s, x, y):
+        return (s**2 + x**2 - 4 * y**2)[..., 0]
+
+    spaces, factor = (mg.Box(1, 1), 1, mg.Box(-2, 2), mg.Box(-2, 2)), 0.0
+    for _ in range(3):
+        factor = 1 + factor / (1 + factor * (1 - 1 / 16))
+    return mg.ContinuousGame(cost, lambda s, x, y: s + x + y / 2, *spaces).with_horizon(3), factor

@@ -21,7 +21,8 @@ MARGIN = 0.04  # that an evader plans with; without it, the grid's blur gets it 
 @dataclass
 class Pendulum:
     attack: float = 0.5
-    edges, periodic, options = np.array([np.pi, 8.0]), True, (13, 5)
+    edges, options = np.array([np.pi, 8.0]), (13, 5)
+    discount = DISCOUNT
 
     @property
     def limits(self):
@@ -35,6 +36,9 @@ class Pendulum:
         angle = (angle + 0.05 * speed + np.pi) % (2 * np.pi) - np.pi
         return reward, np.stack([angle, speed], -1), np.ones_like(reward)
 
+    def goes_on(self, s):
+        return np.ones(len(s), bool)
+
     def game(self):
         return mg.make_game("pendulum")
 
@@ -42,7 +46,11 @@ class Pendulum:
 class Chauffeur:
     """Isaacs' homicidal chauffeur, in the car's coordinates."""
 
-    edges, periodic, options, limits = np.array([3.0, 3.0]), False, (7, 17), (1.0, np.pi)
+    edges, options, limits = np.array([3.0, 3.0]), (7, 17), (1.0, np.pi)
+    discount = DISCOUNT
+
+    def goes_on(self, s):
+        return (s**2).sum(1) >= 0.25
 
     def step(self, s, x, y, margin=0.0):
         a, b = s[..., 0], s[..., 1]
@@ -57,6 +65,35 @@ class Chauffeur:
             DISCOUNT,
             *(mg.Box(-limit, limit) for limit in self.limits),
             terminal=lambda s: (s**2).sum(-1) < 0.25,
+        )
+
+
+class MountainCar:
+    """Gymnasium's continuous one in wind, four frames a step. The state is centred and scaled."""
+
+    edges, options, limits = np.array([1.0, 1.0]), (9, 3), (1.0, 0.1)
+    discount = 0.97
+
+    def step(self, s, x, y, margin=0.0):
+        place, speed = 0.9 * s[..., 0] - 0.3, 0.07 * s[..., 1]
+        for _ in range(4):
+            speed = np.clip(speed + 0.0015 * (x + y) - 0.0025 * np.cos(3 * place), -0.07, 0.07)
+            place = np.clip(place + speed, -1.2, 0.6)
+            speed = np.where(place > -1.2, speed, np.maximum(speed, 0))
+        following = np.stack([(place + 0.3) / 0.9, speed / 0.07], -1)
+        return 1 + 0.01 * x**2 + 0 * place, following, self.goes_on(following)
+
+    def goes_on(self, s):
+        return 0.9 * s[..., 0] - 0.3 < 0.45
+
+    def game(self):
+        return mg.ContinuousGame(
+            lambda s, x, y: 1 + 0.01 * x[..., 0] ** 2,
+            lambda s, x, y: self.step(np.asarray(s), np.asarray(x)[:, 0], np.asarray(y)[:, 0])[1],
+            mg.Box(-self.edges, self.edges),
+            self.discount,
+            *(mg.Box(-limit, limit) for limit in self.limits),
+            terminal=lambda s: ~self.goes_on(s),
         )
 
 
@@ -109,7 +146,7 @@ class Judge:
 
     def starts(self, count, seed):
         s = self.rules.edges * np.random.default_rng(seed).uniform(-1, 1, (2 * count, 2))
-        return s[self.rules.periodic | ((s**2).sum(1) >= 0.25)][:count]
+        return s[self.rules.goes_on(s)][:count]
 
     def _interpolation(self, s, weights=1.0):
         place = (s.reshape(-1, 2) / self.rules.edges + 1) / 2 * (self.side - 1)
@@ -126,7 +163,7 @@ class Judge:
         rewards, following, going = self.rules.step(
             s[:, None, None], x[..., None], y[..., None, :], margin
         )
-        ahead = self._interpolation(following, DISCOUNT * going)
+        ahead = self._interpolation(following, self.rules.discount * going)
         return lambda values: rewards + (ahead @ values).reshape(rewards.shape)
 
     def _iterated(self, backup, choose):
@@ -156,7 +193,7 @@ class Judge:
         total, alive = np.zeros(len(s)), np.ones(len(s))
         for step in range(STEPS):
             rewards, s, going = self.rules.step(s, minimizer(s), maximizer(s))
-            total, alive = total + DISCOUNT**step * alive * rewards, alive * going
+            total, alive = total + self.rules.discount**step * alive * rewards, alive * going
         return total
 
     def exploitability(self, minimizer, maximizer, s):

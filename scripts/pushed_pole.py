@@ -1,4 +1,4 @@
-"""MuJoCo's InvertedPendulum with an adversary that pushes the pole. Needs the extra ``mujoco``."""
+"""MuJoCo's InvertedPendulum with an adversary that pushes the pole. Needs ``gymnasium[mujoco]``."""
 
 import gymnasium
 import numpy as np

@@ -3,7 +3,7 @@
 ``s' = As + Bx + Dy`` and ``r = |s|^2 + 0.3 |x|^2 - c |y|^2``, from starts in ``[-1, 1]^n``.
 """
 
-from dataclasses import dataclass
+import dataclasses
 
 import numpy as np
 import scipy.linalg
@@ -31,7 +31,7 @@ def solve_riccati(a, inputs, state_cost, input_cost, maximized=0):
     return p, k
 
 
-@dataclass
+@dataclasses.dataclass
 class Riccati:
     """A is a rotation times 1.02, and c twice the least at which the game has a value.
 
@@ -89,6 +89,16 @@ class Riccati:
         edge = self.units * np.ones(self.dim)
         boxes = [mg.Box([-reach] * self.actions, reach) for reach in self.reach]
         return mg.ContinuousGame(self.reward, self.dynamics, mg.Box(-edge, edge), DISCOUNT, *boxes)
+
+    def finite(self, start, moves):
+        """The game of so many moves from one state at discount 1, and its value."""
+        inputs, p = np.hstack([self.b, self.d]), np.zeros_like(self.a)
+        costs = np.diag([EFFORT] * self.actions + [-self.c] * self.actions)
+        for _ in range(moves):
+            k = -np.linalg.solve(costs + inputs.T @ p @ inputs, inputs.T @ p @ self.a)
+            p = np.eye(self.dim) + self.a.T @ p @ (self.a + inputs @ k)
+        game = dataclasses.replace(self.game(), states=mg.Box(start, start))
+        return game.with_horizon(moves, 1), self.value(start, p)
 
     def value(self, s, p=None):
         z = self.straight(s)
