@@ -1,0 +1,93 @@
+"""The learner for continuous states, with one part taken out at a time by patching the package."""
+
+import contextlib
+import math
+from unittest import mock
+
+import numpy as np
+import torch
+
+import mfl_games as mg
+from mfl_games._control.continuous_solve import ContinuousSolve
+from scripts import cart_pole, mixing, planar
+from scripts.continuous import SEEDS, alone
+from scripts.pages import extent, table
+from scripts.records import Experiment, Row, column
+from scripts.riccati import Riccati
+
+TRAINING = {"q": mg.NeuralQ(steps=3000), "tol": 1e-9}  # which no estimate cuts short
+PARTS = {
+    "nothing": {},
+    "TD(λ)": {"networks.walkers._TRACE": 0},
+    "deviations": {"networks.walkers._DEVIATING": 0},
+    "weights by the usual error": {
+        "networks.error_size.ErrorSize.factors": lambda self, inputs: 1.0
+    },
+    "less weight far out": {"networks.learner._NEAR": math.inf},
+    "scales that follow play": {"networks.learner._ADAPTING": 0},
+    "V's quadratic form": {"networks.value_network._FORM_GAIN": 0},
+    "the return to anchors": {"networks.drift._SPRING": 0},
+    "the search by idle particles": {"networks.drift._IDLE": 0},
+    "the first particle's pace": {"networks.drift._FIRST": 1.0, "networks.drift._SOFT": 1.0},
+    "ties go to the first particle": {"stage_game._TIED": 0},
+    "the network's exposure in V": {"stage_game._EXPOSURE": 0},
+    "those two, and play by the network alone": {"stage_game._NEARLY_PURE": -1},
+}
+
+
+def unjudged(solve, candidate):
+    yield
+    return solve.unmeasured(candidate, crude=True)
+
+
+def trained(part, game, seed):
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(ContinuousSolve, "measurement", unjudged))
+        for name, replacement in PARTS[part].items():
+            stack.enter_context(mock.patch(f"mfl_games._control.{name}", replacement))
+        return mg.solve(game, seed=seed, **TRAINING)
+
+
+def falls(controller, starts):
+    """The share of episodes, under the worst of several square waves."""
+    shares, game = [], cart_pole.falling()
+    for half_period in (3, 10, 30, 100, 500):
+        s, fallen = torch.tensor(starts), torch.zeros(len(starts), dtype=torch.bool)
+        for step in range(500):
+            push = s.new_tensor([3 * (-1) ** (step // half_period)])
+            following = cart_pole.dynamics(s, torch.tensor(controller(s.numpy())), push)
+            fallen |= game.terminal(following)
+            s = s.where(fallen[:, None], following)
+        shares.append(fallen.double().mean().item())
+    return max(shares)
+
+
+def trial(part, seed):
+    exact, judge = Riccati(4, 2, seed), planar.Judge(planar.Pendulum(), 101)
+    s = exact.game().states.sample(500, seed)
+    linear = alone(trained(part, exact.game(), seed), seed)
+    goalie = trained(part, mixing.GOALIE.game(), seed)
+    atoms = goalie.minimizer.atoms, goalie.maximizer.atoms
+    swinging = alone(trained(part, judge.rules.game(), seed), seed)
+    pair = [lambda s, act=act: act(s)[:, 0] for act in swinging]
+    pole = trained(part, cart_pole.falling(), seed)
+    return {
+        "Riccati (4, 2): loss, %": 100 * exact.loss(*linear, s) / exact.value(s).mean(),
+        "goalie": mixing.exploitability(mixing.GOALIE, *atoms, seed)[0],
+        "pendulum": judge.exploitability(*pair, judge.starts(500, seed)),
+        "cart-pole: falls, %": 100 * falls(alone(pole, seed)[0], pole.states),
+    }
+
+
+def texts(results):
+    keys = list(results["nothing"][0])
+    rows = [
+        [part, *(extent(np.abs(column(trials, key)), 2) for key in keys)]
+        for part, trials in results.items()
+    ]
+    return {"learner": table(["without", *keys], rows)}
+
+
+LEARNER = Experiment(
+    {part: Row(trial, (part,), SEEDS) for part in PARTS}, texts, vector_states=True
+)
