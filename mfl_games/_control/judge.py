@@ -87,6 +87,7 @@ class Judge:
             if room < -gain.mean() and not any(self.temperature):
                 gains[seat] = -room.expand_as(gain)
         shown = sum((gain * (gain.mean() > 0) for gain in gains), 0 * gains[0])
+        miss = _miss(together, count)
         parts = {
             "attack": WEAKNESS * float(shown.mean()),
             # Also of an attacker that gained nothing, which may have been bad luck.
@@ -94,7 +95,7 @@ class Judge:
             - float(shown.mean()),
             # An attacker that ends below the very policy that it was to better shows no less.
             "shortfall": sum(_beyond_chance(-gain) for gain in gains),
-            "value": _STEERED[isinstance(candidate.q.value, GridValue)] * _miss(together, count),
+            "value": _STEERED[isinstance(candidate.q.value, GridValue)] * miss,
         } | self.source.uncertainty(candidate, together.visited, self.generator)
         gap, value = sum(parts.values()), candidate.q.value(states)
         if len(repeats) > 1:
@@ -114,7 +115,7 @@ class Judge:
             gap,
             max(0.0, float(plain.mean())) if self.source.playable else math.nan,
             (float(played.mean()), standard_error(played)),
-            value_range(model, candidate.q.value(together.visited)) - 2 * float(error.mean()),
+            value_range(model, candidate.q.value(together.visited)) - 2 * (gap + miss),
             tuple(parts.items()),
         )
 
