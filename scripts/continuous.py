@@ -298,10 +298,9 @@ EXPERIMENTS = (
     experiment("mixing", mixed, MIXING, "game")
     | experiment("riccati", riccati, RICCATI, "states, actions")
     | experiment("horizons", horizons, ["1 state, 3 steps", "4 states, 10 steps"], "game")
-    | experiment("flights", flights, ["Air3D"], "game")
     | experiment("plane", plane, PLANAR, "game")
     | experiment("values", values, EXACT, "game")
-    | experiment("attacks", attacks, VICTIMS, "policy")
+    | experiment("attacks", attacks, VICTIMS[:2], "policy")
     | experiment(
         "tag",
         tag,
