@@ -89,6 +89,8 @@ def test_the_remedy_names_the_parts_and_more_training(rough, brief_attacks):
         mg.solve(rough[0], q=mg.NeuralQ(steps=24))
 
 
+@pytest.mark.slow
+@pytest.mark.accuracy
 def test_particles_are_as_many_as_asked(rough, hasty, brief_attacks):
     solution = hasty(rough[0], solver=mg.AG(particles=5), q=mg.NeuralQ(steps=4))
     assert solution.minimizer.atoms(solution.states[:1])[0].shape == (1, 5, 2)

@@ -90,6 +90,8 @@ def test_a_state_that_is_longer_than_the_shared_observation_is_used(hasty, brief
     assert solution.states.shape[1] == 3
 
 
+@pytest.mark.slow
+@pytest.mark.accuracy
 def test_a_simulator_is_stepped_no_more_than_it_allows(hasty, brief_attacks):
     taken = []
 
@@ -147,6 +149,8 @@ def test_a_logs_states_had_no_part_in_the_fit_and_its_model_is_saved(
     assert np.array_equal(loaded.maximizer.atoms(state)[1], solution.maximizer.atoms(state)[1])
 
 
+@pytest.mark.slow
+@pytest.mark.accuracy
 @pytest.mark.parametrize("reach", [0.1, 1])
 def test_a_log_claims_no_more_than_it_covers(hasty, brief_attacks, reach):
     rng = np.random.default_rng(0)
