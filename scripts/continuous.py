@@ -297,7 +297,7 @@ def experiment(block, function, names, first, **more):
 EXPERIMENTS = (
     experiment("mixing", mixed, MIXING, "game")
     | experiment("riccati", riccati, RICCATI, "states, actions")
-    | experiment("horizons", horizons, ["1 state, 3 steps", "4 states, 10 steps"], "game")
+    | experiment("horizons", horizons, ["1 state, 3 steps"], "game")
     | experiment("plane", plane, PLANAR, "game")
     | experiment("values", values, EXACT, "game")
     | experiment("attacks", attacks, VICTIMS[:2], "policy")
