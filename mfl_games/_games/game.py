@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from mfl_games._arrays import Array, Flags, Indices, frozen
+from mfl_games._arrays import Array, Flags, Indices
 from mfl_games._errors import check_count, check_discount, settle
 from mfl_games._games.continuous_game import ContinuousGame
 from mfl_games._games.discrete import Discrete, check_legal
@@ -19,6 +19,7 @@ from mfl_games._games.finite.game_arrays import GameArrays, Masks, numbers
 from mfl_games._games.finite.outcomes import Outcomes
 from mfl_games._games.model import Formula, Model
 from mfl_games._games.priors import Prior, check_prior
+from mfl_games._games.timed_model import TimedModel, final_rewards
 from mfl_games._games.user_function import check_function
 from mfl_games._paths import Path, existing
 
@@ -215,7 +216,7 @@ class Game:
         """
         states, model = self.states, self.model
         check_size(check_count("steps", steps) * states + 1, dense=False)
-        rules, end = _Timed(model, steps, _final_rewards(final, model.live)), steps * states
+        rules, end = TimedModel(model, steps, final_rewards(final, model.live)), steps * states
         onward = model.next_states(torch.arange(states, device="cpu")).numpy()
         layers = [np.minimum(onward + t * states, end) for t in range(1, steps + 1)]
         timed = replace(
@@ -255,43 +256,6 @@ class _Stateless:
 
     def __call__(self, s: Tensor, x: Tensor, y: Tensor) -> Tensor:
         return self.payoff(x, y)
-
-
-@dataclass(frozen=True)
-class _Timed:
-    """A model's rules, in states that also count the moves."""
-
-    model: Model
-    steps: int
-    final: Tensor | None  # [states]
-
-    def reward(self, s: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        states = len(self.model.live)
-        rewards = self.model.reward(s % states, *_real(x, y))
-        if self.final is None:
-            return rewards
-        paid = self.final.to(rewards)[self.model.next_states(s % states)]
-        return rewards + (s // states == self.steps - 1) * (self.transition(s, x, y) * paid).sum(-1)
-
-    def transition(self, s: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        return self.model.transition(s % len(self.model.live), *_real(x, y))
-
-
-def _final_rewards(final: Any, live: Flags) -> Tensor | None:
-    if final is None:
-        return None
-    check_function("final", final, "s")
-    paid, states = np.zeros(len(live)), np.flatnonzero(live)
-    given = frozen("final's result", final(torch.from_numpy(states)))
-    if given.shape not in ((), states.shape) or not np.isfinite(given).all():
-        raise ValueError(f"final must give one finite number for each of {states}; got {given}.")
-    paid[states] = given
-    return torch.from_numpy(paid)
-
-
-def _real(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """A model takes finite actions as floats, and makes them integers again."""
-    return x if x.is_floating_point() else x.double(), y if y.is_floating_point() else y.double()
 
 
 def seat_index(seat: Any) -> int:
