@@ -162,7 +162,7 @@ def poles(name, seed):
 
 def plane(name, seed):
     rules, box = planar.Chauffeur() if name == "chauffeur" else planar.Pendulum(), "box" in name
-    problem = mg.Simulator(planar.PendulumBox(), planar.DISCOUNT) if box else rules.game()
+    problem = mg.Simulator(planar.PendulumBox(), planar.DISCOUNT, 100_000) if box else rules.game()
     (solution, usual), judge = solved(problem, seed), planar.Judge(rules)
     s, shown = judge.starts(2000, seed), planar.shown if box else lambda s: s
     found, found_alone = (
