@@ -28,7 +28,7 @@ PARTS = {
     "V's quadratic form": {"networks.value_network._FORM_GAIN": 0},
     "the return to anchors": {"networks.drift._SPRING": 0},
     "the search by idle particles": {"networks.drift._IDLE": 0},
-    "the first particle's pace": {"networks.drift._FIRST": 1.0, "networks.drift._SOFT": 1.0},
+    "the first particle's pace": {"networks.drift._FIRST": 1.0, "networks.drift._FIRST_LIMIT": 2.0},
     "ties go to the first particle": {"stage_game._TIED": 0},
     "the network's exposure in V": {"stage_game._EXPOSURE": 0},
     "those two, and play by the network alone": {"stage_game._NEARLY_PURE": -1},

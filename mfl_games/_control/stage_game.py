@@ -17,7 +17,7 @@ from mfl_games._solvers.averaging import AveragingRule
 
 _Answer = tuple[Mapping[int, Proposals], Mapping[int, Tensor]]  # and their weights
 
-_NEARLY_PURE = 0.05  # the share of states that may need mixing, in a game that counts as pure
+_NEARLY_PURE = 0.15  # the share of states that may need mixing, in a game that counts as pure
 # Times the slack, within which V's errors decide between particles. The first is then preferred.
 _TIED = 5.0
 # The share of what the heaviest particles concede that V counts in such a game, if it has terminal
@@ -87,15 +87,32 @@ class StageGame(Stage):
             entries += table.numel() / len(states)
             worth = table.amax(2).amin(1) - table.amin(1).amax(1)  # of mixing
             mixing = float((worth > _TIED * slack).sum()) / len(states)
-        if not slack or mixing > _NEARLY_PURE:
-            return first, second, payoff, entries, False
+        if pure := bool(slack) and mixing <= _NEARLY_PURE:
+            payoff = self._played_alone(first, second, column, row, payoff, slack)
+        return first, second, payoff, entries, pure
+
+    def _played_alone(
+        self,
+        first: Tensor,
+        second: Tensor,
+        column: Tensor,
+        row: Tensor,
+        payoff: Tensor,
+        slack: float,
+    ) -> Tensor:
+        """Move tied weights to the first particles, and add the networks' exposure to the payoff.
+
+        ``column`` and ``row`` are the payoffs against the heaviest particles.
+        """
         pure = (first.amax(1) == 1) & (second.amax(1) == 1)
-        parts = zip(self.q.model.priors, (first, second), (column, -row), strict=True)
-        for prior, weights, costs in parts:
+        for prior, weights, costs in zip(
+            self.q.model.priors, (first, second), (column, -row), strict=True
+        ):
             tied = pure & (costs[:, 0] - costs.amin(1) < _TIED * slack * (not prior.finite))
-            weights[tied] = one_hot(0 * i[tied, 0], costs[tied])
+            weights[tied] = 0.0
+            weights[tied, 0] = 1.0
         exposure = (row.amax(1) + column.amin(1) - 2 * payoff) * pure * self.q.model.stops
-        return first, second, payoff + _EXPOSURE * exposure, entries, True
+        return payoff + _EXPOSURE * exposure
 
 
 class Resolved(Lookahead):

@@ -20,12 +20,13 @@ _OPPONENTS = 4  # atoms of the other seat that each of them meets
 _AXES = 8  # of an action, along which differences are taken in one step
 _LOOSE = 0.1  # of that pull, for a particle that seeks best responses
 _IDLE = 0.3  # of the weight, with which those move where a game mixes
-_FIRST = 6.0  # times as fast the first particle moves, in every state: it is the best pure policy
+_FIRST = 4.0  # times as fast the first particle moves, in every state: it is the best pure policy
 _SPRING = 0.005  # pulls a particle that is not played back to its anchor
 _PLAYED = 0.25  # the weight from which there is no such pull
 _MEMORY = 0.95  # of the drift's running size
 _LIMIT = 2.0  # times that size, where a drift levels off
-_SOFT = 0.1  # of that size, down to which that particle's drift keeps its pace
+# The same for the first particle. It must feel a rare cliff, which mild slopes would outvote.
+_FIRST_LIMIT = 20.0
 _MOVE = 1.0  # the particles' part of the loss, beside that of their weights
 
 
@@ -34,7 +35,7 @@ class Drift:
     network: ParticleNetwork
     seat: int
     temperature: float
-    size: Tensor | float = 0.0
+    sizes: Tensor | None = None  # of all particles' drift, and of the first one's
 
     def loss(
         self,
@@ -111,12 +112,10 @@ class Drift:
 
     def _normalized(self, drift: Tensor, shares: Tensor, first: Tensor) -> Tensor:
         length = drift.norm(dim=1, keepdim=True)
-        size = (shares * length).sum() / shares.sum() + self.temperature
-        self.size = _MEMORY * (self.size or size) + (1 - _MEMORY) * size
+        weights = torch.cat([shares, first], 1)
+        sizes = (weights * length).sum(0) / (weights.sum(0) + 1e-30) + self.temperature + 1e-30
+        self.sizes = sizes if self.sizes is None else sizes.lerp(self.sizes, _MEMORY)
         if self.network.chart.latent:  # a density needs the drift's true mean
-            return drift / (length / _LIMIT**2).clamp(min=float(self.size))
-        return (
-            torch.where(first, _FIRST, 1.0)
-            * drift
-            / (torch.where(first, _SOFT, 1.0) * self.size + length / _LIMIT + 1e-30)
-        )
+            return drift / (length / _LIMIT**2).maximum(self.sizes[0])
+        usual, own = self.sizes[0] + length / _LIMIT, self.sizes[1] + length / _FIRST_LIMIT
+        return drift / torch.where(first, own / _FIRST, usual)
