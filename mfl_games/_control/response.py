@@ -18,7 +18,8 @@ _ATOMS = 8  # of the opponent that are met in a state; more are resampled
 _FAR = 4, 12
 _STRIDES = 0.15, 0.04  # of the way to a quarter of them, by which the best action then steps
 _REMEMBERED = 0.9  # of the proposer's log weights, so that a neglected particle can come back
-_ASKED = 4  # times as many draws of an opponent are taken when acting
+# Times as many draws of an opponent are taken when acting; more where they repeat a few atoms.
+_ASKED = 4, 16
 _WIDER = 1.5  # than the action space, which puts a third of the actions on each axis's ends
 
 
@@ -62,10 +63,8 @@ class ResponseStage(Stage):
     def played(self, states: Tensor, generator: Generator) -> Pair:
         seat, whole = self.seat, self.opponent.mixture(states, generator)
         other = self._met(whole, generator)
-        if other.drawn and not self.temperature[seat]:
-            more = [self.opponent.mixture(states, generator).actions for _ in range(_ASKED - 1)]
-            actions = torch.cat([other.actions, *more], 1)
-            other = MixedActions(actions, other.weights.repeat(1, _ASKED) / _ASKED, drawn=True)
+        if other.drawn:  # the response must not see the very draws that are played against it
+            other = self._asked(states, generator)
         own, w = (
             self.proposers[seat].proposals(states, None),
             self.q.model.noise_draws(states, None),
@@ -77,10 +76,22 @@ class ResponseStage(Stage):
             if not self.temperature[seat]:
                 weights = one_hot(weights.argmax(1), weights)
             mixture = own.mixture(weights, generator)
-        # The response must not see the very draws that are then played against it.
-        return seated(
-            seat, mixture, self.opponent.mixture(states, generator) if other.drawn else whole
-        )
+        return seated(seat, mixture, whole)
+
+    def _asked(self, states: Tensor, generator: Generator) -> MixedActions:
+        """New draws of the opponent. If they repeat, they are counted, and stand for its atoms."""
+        if self.temperature[self.seat]:
+            return self.opponent.mixture(states, generator)
+        draws: list[Tensor] = []
+        for count in _ASKED:
+            while len(draws) < count:
+                draws.append(self.opponent.mixture(states, generator).actions)
+            actions = torch.cat(draws, 1)
+            even = torch.full_like(actions[..., 0], 1 / actions.shape[1])
+            atoms = MixedActions(actions, even).merged()
+            if atoms.weights.count_nonzero() > _ATOMS * len(states):
+                return MixedActions(actions, even, drawn=True)
+        return atoms
 
     def _met(self, other: MixedActions, generator: Generator) -> MixedActions:
         return other if other.drawn else other.thinned(_ATOMS, generator)
