@@ -2,7 +2,8 @@
 
 In each, two bodies move by themselves in ``[-1, 1]^d``. The state is the minimizer's place, then
 the maximizer's. The judge fits a best response's value on a lattice, and then plays it in the true
-game, looking one step ahead over a fine lattice of actions.
+game, looking one step ahead over a fine lattice of actions. Where that first lattice is too coarse,
+a look-ahead on the solution's own values finds more.
 """
 
 from dataclasses import dataclass
@@ -133,12 +134,32 @@ class Response:
         return (2 * self.seat - 1) * total
 
 
-def exploitability(rules, minimizer, maximizer, seed=0, episodes=256, side=None):
+def looking_ahead(rules, seat, opponent, value, s, generator):
+    """Like ``Response.returns``, for one who trusts the maximizer's ``value`` of the next state."""
+    lattice = torch.cartesian_prod(*[torch.linspace(-1, 1, 21)] * rules.dim).view(-1, 1, rules.dim)
+    total, rows = 0.0, torch.arange(len(s))
+    for move in range(int(np.log(ENDED) / np.log(rules.discount))):
+        atoms, chances = (torch.as_tensor(a).float() for a in opponent(s.numpy()))
+        chances, used = chances.topk(int((chances > 0).sum(1).max()))
+        actions = [lattice, atoms.take_along_dim(used[..., None], 1)[:, None]][:: 1 - 2 * seat]
+        following = rules.dynamics(s[:, None, None], *actions)
+        later = torch.as_tensor(value(following.flatten(0, 2).numpy())).view(following.shape[:3])
+        q = rules.reward(s[:, None, None], *actions) + rules.discount * later
+        gain, best = ((2 * seat - 1) * (q * chances[:, None]).sum(2)).max(1)
+        drawn = rows, best, chances.multinomial(1, generator=generator)[:, 0]
+        total += rules.discount**move * ((2 * seat - 1) * gain - rules.discount * later[drawn])
+        s = following[drawn]
+    return total
+
+
+def exploitability(rules, minimizer, maximizer, seed=0, episodes=256, side=None, value=None):
     """A lower bound as a mean over the starts, and its standard error."""
     generator, side = torch.Generator().manual_seed(seed), side or (13 if rules.dim > 1 else 81)
-    s = 2 * torch.rand(episodes, 2 * rules.dim, generator=generator) - 1
-    lower, upper = (
-        Response(rules, seat, opponent, side).returns(s, generator)
-        for seat, opponent in enumerate((maximizer, minimizer))
-    )
-    return (upper - lower).mean().item(), ((upper - lower).std() / episodes**0.5).item()
+    s, bounds = 2 * torch.rand(episodes, 2 * rules.dim, generator=generator) - 1, []
+    for seat, opponent in enumerate((maximizer, minimizer)):
+        found = [Response(rules, seat, opponent, side).returns(s, generator)]
+        if value and not rules.moves:
+            found.append(looking_ahead(rules, seat, opponent, value, s, generator))
+        bounds.append(max(found, key=lambda returns: (2 * seat - 1) * returns.mean()))
+    gains = bounds[1] - bounds[0]
+    return gains.mean().item(), (gains.std() / episodes**0.5).item()
