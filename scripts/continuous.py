@@ -91,7 +91,9 @@ def mixed(name, seed):
     solution, usual = solved(problem, seed, **settings)
     atoms = solution.minimizer.atoms, solution.maximizer.atoms
     figures = {
-        "exploitability": mixing.exploitability(MIXING[name], *atoms, seed)[0],
+        "exploitability": mixing.exploitability(
+            MIXING[name], *atoms, seed, value=solution.value_at
+        )[0],
         "gap": solution.gap.mean(),
         "tol": solution.tol,
     }
@@ -162,9 +164,9 @@ def poles(name, seed):
 
 def plane(name, seed):
     rules, box = planar.Chauffeur() if name == "chauffeur" else planar.Pendulum(), "box" in name
-    problem = mg.Simulator(planar.PendulumBox(), planar.DISCOUNT, 100_000) if box else rules.game()
+    problem = mg.Simulator(planar.PendulumBox(), planar.DISCOUNT) if box else rules.game()
     (solution, usual), judge = solved(problem, seed), planar.Judge(rules)
-    s, shown = judge.starts(2000, seed), planar.shown if box else lambda s: s
+    s, shown = judge.starts(300 if box else 2000, seed), planar.shown if box else lambda s: s
     found, found_alone = (
         judge.exploitability(*(lambda s, act=act: act(s)[:, 0] for act in pair), s)
         for pair in (acting(solution, seed, shown), alone(solution, seed, shown))

@@ -12,7 +12,7 @@ from mfl_games._control.candidate import Candidate
 from mfl_games._control.grid.grid_iteration import suits_a_grid
 from mfl_games._control.judge import Findings, Judge
 from mfl_games._control.model_source import HELD_STATES, Source
-from mfl_games._control.tolerance import RANGE_SHARE, least_tol, value_range
+from mfl_games._control.tolerance import least_tol, range_tol
 from mfl_games._control.trainings import GridTraining, NetworkTraining, Settings, Training
 from mfl_games._control.vector_model import KnownModel
 from mfl_games._errors import NonFiniteInputError
@@ -75,10 +75,10 @@ class ContinuousSolve:
                 return
             self.training = self.methods.pop(0)()
 
-    def _likely_tol(self, values: Tensor) -> float:
+    def _likely_tol(self, first: Tensor, visited: Tensor) -> float:
         if self.settings.tol_is_given:
             return self.tol
-        return max(self.tol, RANGE_SHARE * value_range(self.source.model, values))
+        return max(self.tol, range_tol(self.source.model, first, visited))
 
     def measurement(self, candidate: Candidate) -> Steps[Any, None, Measured]:
         """Of the network alone. If that does not pass, also with the stage game solved again."""
@@ -95,11 +95,12 @@ class ContinuousSolve:
 
     def _findings(self, candidate: Candidate, share: float) -> Steps[Any, None, Findings]:
         """They may raise the default ``tol``, by showing that the values span more."""
-        tol = self._likely_tol(candidate.q.value(self.source.held_out(self.generator, HELD_STATES)))
+        values = candidate.q.value(self.source.held_out(self.generator, HELD_STATES))
+        tol = self._likely_tol(values, values)
         judge = Judge(self.source, self.settings.temperature, tol, self.generator, share)
         found = yield from judge.findings(candidate)
         if not self.settings.tol_is_given:
-            tol = RANGE_SHARE * found.range + dict(found.parts).get("data", 0.0)
+            tol = found.tol + dict(found.parts).get("data", 0.0)
             self.tol = max(self.tol, capped(tol, self.source.returns_seen))
         return found
 

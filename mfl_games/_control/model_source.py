@@ -8,7 +8,6 @@ from typing import Any
 from torch import Generator, Tensor
 
 from mfl_games._control.candidate import Candidate
-from mfl_games._control.grid.lattice import GridValue
 from mfl_games._control.play import Episodes, ModelEpisodes, Pairing
 from mfl_games._control.vector_model import KnownModel, VectorModel
 from mfl_games._games.continuous_game import ContinuousGame
@@ -16,8 +15,6 @@ from mfl_games._games.fingerprint import continuous_fingerprint
 from mfl_games._games.priors import Prior
 
 HELD_STATES = 256  # at which a solution shows its value
-_ON_A_GRID = 4  # times as many starts are played at most, since it is quick and its V has jumps
-_LONG = 100  # steps of a horizon, at which no more are
 
 
 class Source(abc.ABC):
@@ -49,19 +46,15 @@ class Source(abc.ABC):
     def held_out(self, generator: Generator, count: int) -> Tensor:
         return self.model.starts(generator, count)
 
-    def episodes(
-        self, candidate: Candidate, share: float, generator: Generator
-    ) -> tuple[Tensor, Episodes, Episodes]:
+    def episodes(self, share: float, generator: Generator) -> tuple[Tensor, Episodes, Episodes]:
         """A solution's states, and the episodes of each attack and of the pair.
 
         In a model they begin at those states, and the pair plays each twice. In a simulator
         each pairing gets this ``share`` of the steps that are left.
         """
-        more = min(_ON_A_GRID, math.ceil(_LONG / self.model.horizon))
-        more = more if isinstance(candidate.q.value, GridValue) else 1
-        starts = self.held_out(generator, more * HELD_STATES)
+        starts = self.held_out(generator, HELD_STATES)
         once, twice = (ModelEpisodes(self.model, starts.repeat(n, 1)) for n in (1, 2))
-        return starts[:HELD_STATES], once, twice
+        return starts, once, twice
 
 
 class FormulaSource(Source):

@@ -27,6 +27,9 @@ _TAIL = 0.02  # the discount from which the rest of an episode is taken to go on
 _ATOMS = 6  # of a seat, over which a step is averaged; more are resampled
 _HALVING = 0.35  # the fall of the discount from one halving of the episodes to the next
 _FEWEST = 16  # episodes that are never halved
+_FIRST_THINNING = (
+    4  # steps, after which quiet episodes are first thinned, and then at twice as many
+)
 LOST = 1e12  # times the largest state after one step: one that has run away, and is left
 
 
@@ -97,10 +100,13 @@ def play(
     pair: Pairing,
     temperature: tuple[float, float],
     generator: Generator,
+    least_kept: float = 1.0,
 ) -> Steps[None, None, Returns]:
+    """Of the episodes in which V and its errors hardly move, the share ``least_kept`` goes on."""
     parts = []
     for starts in episodes.batches():
-        parts.append((yield from _batch(episodes, starts, q, pair, temperature, generator)))
+        batch = _batch(episodes, starts, q, pair, temperature, generator, least_kept)
+        parts.append((yield from batch))
     *columns, largest = zip(*parts, strict=True)
     expected, misses, left, visited = map(torch.cat, columns)
     played = expected + misses / max(1 - float(left.mean()), 1 / q.model.longest)
@@ -112,6 +118,31 @@ def _clamped(value: Value, low: float, high: float, states: Tensor) -> Tensor:
     return value(states).nan_to_num().clamp(low, high)
 
 
+@dataclass
+class _Roulette:
+    """It ends episodes at random where the rest of them is unlikely to matter."""
+
+    kept: Tensor  # each one's chance so far, but for the halvings
+    activity: Tensor  # its TD errors' sizes since the last thinning
+    least_kept: float
+    usual: float = 0.0  # the mean of those before the first
+    halvings: int = 0
+
+    def chances(self, steps: int, running: Tensor, errors: Tensor, discount: float) -> Tensor:
+        chances = torch.ones_like(errors)
+        self.activity[running] += errors.abs()
+        if self.least_kept < 1 and steps >= _FIRST_THINNING and steps.bit_count() == 1:
+            self.usual = self.usual or float(self.activity.mean())
+            wanted = (self.activity[running] / (self.usual or 1)).clamp(min=self.least_kept)
+            chances = (wanted / self.kept[running]).clamp(max=1)
+            self.kept[running] *= chances
+            self.activity.zero_()
+        if discount**steps < _HALVING ** (self.halvings + 1):
+            self.halvings += 1
+            chances /= 1 + (len(running) > _FEWEST)
+        return chances
+
+
 def _batch(
     episodes: Episodes,
     starts: Tensor,
@@ -119,12 +150,14 @@ def _batch(
     pair: Pairing,
     temperature: tuple[float, float],
     generator: Generator,
+    least_kept: float,
 ) -> Steps[None, None, tuple[Tensor, Tensor, Tensor, Tensor, float]]:
     model = q.model
     states, running = starts, torch.arange(len(starts), device=starts.device)
     expected = values = q.value(starts)
     weights, misses, visited = torch.ones_like(values), torch.zeros_like(values), []
-    (least, most), largest, bound, halvings = model.extremes, 0.0, math.inf, 0
+    (least, most), largest, bound = model.extremes, 0.0, math.inf
+    roulette = _Roulette(torch.ones_like(values), torch.zeros_like(values), least_kept)
     for step in range(length(model)):
         low = min(least * model.horizon, float(expected.min()))
         high = max(most * model.horizon, float(expected.max()))
@@ -145,11 +178,11 @@ def _batch(
         weights[running] *= model.discount * not_done
         bound = bound if step else LOST * float(torch.cat([starts, following]).abs().max())
         going = (weights[running] > 1e-6) & (following.abs().amax(1) <= bound) & ~cut
-        if model.discount ** (step + 1) < _HALVING ** (halvings + 1):
-            halvings, stays = halvings + 1, uniform(generator, len(running)) < 0.5
-            if going.sum() > _FEWEST:  # half of the episodes are left, and the rest count twice
-                weights[running] *= (2.0 * stays).where(going, 1.0)
-                going &= stays
+        chances = roulette.chances(step + 1, running, errors, model.discount).where(going, 1.0)
+        if (chances < 1).any():  # Russian roulette: those that go on count for the others too
+            stays = uniform(generator, len(running)) < chances
+            weights[running] *= stays / chances
+            going &= stays
         states, values, running = following[going], values[going], running[going]
         yield
         if not len(running):

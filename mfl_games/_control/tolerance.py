@@ -9,17 +9,24 @@ from mfl_games._control.weights import payoff_of, plain_weights
 from mfl_games._games.discrete import option_count
 from mfl_games._games.model import reward_range
 
-RANGE_SHARE = 0.03  # of the range that the true values are shown to span
+# Of the range that the true values are shown to span; more with terminal states, where V jumps.
+_RANGE_SHARES = 0.03, 0.04
+_MEAN_SHARE = 0.09  # of their mean distance from its nearer end, at most: a tail is not the game
 _RARE = 0.005  # of the values on either side, which that range leaves out
 _STAKE_SHARE = 0.0145  # of what mixing puts at stake over the horizon
 _LEVEL_SHARE = 1e-3  # of the reward's range, where one step shows nothing else
 _STATES, _ACTIONS = 256, 32  # of the games of one step
 
 
-def value_range(model: VectorModel, values: Tensor) -> float:
-    """Of the ``values`` along play, without the rarest. A game that has ended is worth 0."""
-    low, high = values.quantile(values.new_tensor([_RARE, 1 - _RARE])).tolist()
-    return max(high, 0) - min(low, 0) if model.ends else high - low
+def range_tol(model: VectorModel, first: Tensor, visited: Tensor, error: float = 0.0) -> float:
+    """From V at the starts and along play, which is within ``error`` of the true values."""
+    low, high = visited.quantile(visited.new_tensor([_RARE, 1 - _RARE])).tolist()
+    if model.ends:  # a game that has ended is worth 0
+        low, high = min(low, 0), max(high, 0)
+    tol = _RANGE_SHARES[model.stops] * (high - low - 2 * error)
+    means = float(first.mean()), float(visited.mean())
+    usual = max(min(mean - low, high - mean) for mean in means)
+    return tol if model.stops else min(tol, _MEAN_SHARE * (usual - error))
 
 
 def least_tol(model: VectorModel, generator: Generator) -> float:

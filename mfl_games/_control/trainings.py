@@ -58,10 +58,10 @@ class Training(abc.ABC):
     estimate = math.inf  # of the gap, without any attack
 
     @abc.abstractmethod
-    def steps(self, tol: Callable[[Tensor], float]) -> Iterator[bool | None]:
+    def steps(self, tol: Callable[[Tensor, Tensor], float]) -> Iterator[bool | None]:
         """After each one None, or at the end of a sweep whether the result is worth measuring.
 
-        ``tol`` gets the values along play.
+        ``tol`` gets the values at the starts, and along play.
         """
 
     @abc.abstractmethod
@@ -77,7 +77,7 @@ class GridTraining(Training):
         parts = model, settings.temperature, self._solve, dict(enumerate(nodes)), generator
         self.grid = GridIteration(*parts, start=start)
 
-    def steps(self, tol: Callable[[Tensor], float]) -> Iterator[bool | None]:
+    def steps(self, tol: Callable[[Tensor, Tensor], float]) -> Iterator[bool | None]:
         for solved in self.grid.sweeps():
             self.estimate = self.grid.regret * self.grid.model.horizon
             yield solved and self.settings.tol_is_given
@@ -131,7 +131,7 @@ class NetworkTraining(Training):
         value.level = earlier(states[0].cpu()).mean()[None].to(states)
         train(value.parameters, lambda: value.loss(next(errors)), steps, rate)
 
-    def steps(self, tol: Callable[[Tensor], float]) -> Iterator[bool | None]:
+    def steps(self, tol: Callable[[Tensor, Tensor], float]) -> Iterator[bool | None]:
         learner, settings, length = self.learner, self.settings, FIRST_ROUND
         sweep = min(_SWEEP, math.ceil(settings.steps / _FEWEST_SWEEPS))
         while left := settings.steps - learner.steps:
@@ -144,7 +144,8 @@ class NetworkTraining(Training):
                     )
                 yield None if learner.steps % sweep else False
             last, states = self.estimate, learner.walkers.occupancy()
-            wanted = tol(learner.value(states)) * (1 if settings.tol_is_given else _MARGIN)
+            wanted = tol(learner.value(learner.starts), learner.value(states))
+            wanted *= 1 if settings.tol_is_given else _MARGIN
             self.latest, self.estimate = self._best(states, wanted)
             halving = _PRECISE * wanted < self.estimate < last / 2 and not settings.tol_is_given
             if learner.steps < settings.steps:

@@ -10,16 +10,26 @@ import pytest
 import torch
 
 import mfl_games as mg
+from mfl_games._clock import finished_by
 from mfl_games._control.attack import Attack
+from mfl_games._control.judge import Judge, _parts
+from mfl_games._control.mixed_actions import Constant
+from mfl_games._control.model_source import FormulaSource
 from mfl_games._control.networks.learner import Learner
-from mfl_games._control.play import play
-from scripts import mixing
+from mfl_games._control.play import ModelEpisodes, pairing, play
+from mfl_games._control.q_function import QFunction
+from mfl_games._control.tolerance import range_tol
+from mfl_games._control.vector_model import KnownModel, zero_value
+from mfl_games._randomness import make_generator
+from scripts import air3d, mixing
 
 DODGE = Path(__file__).parents[1] / "files" / "format-3-dodge.safetensors"
+BOX = mg.Box(-1, 1)
 
 
 def independently(rules, solution):
-    return mixing.exploitability(rules, solution.minimizer.atoms, solution.maximizer.atoms)
+    atoms = solution.minimizer.atoms, solution.maximizer.atoms
+    return mixing.exploitability(rules, *atoms, value=solution.value_at)
 
 
 @pytest.mark.slow
@@ -128,3 +138,66 @@ def test_method_names_what_ran(rough):
 
 def test_a_worse_policy_earns_no_larger_tol(hasty, brief_attacks, mixed):
     assert hasty(mixed[0], q=mg.NeuralQ(steps=4)).tol <= mixed[2].tol
+
+
+def countdown(calls):
+    """The state falls by 1 a step, and pays 1 as it passes 0."""
+
+    def dynamics(s, x, y):
+        calls.append(len(s))
+        return s - 1
+
+    def reward(s, x, y):
+        return ((s >= 0) & (s < 1)).double()[..., 0]
+
+    return mg.ContinuousGame(
+        reward, dynamics, mg.Box(0, 20), 0.9, BOX, BOX, terminal=lambda s: s[..., 0] < 0
+    )
+
+
+def test_thinning_quiet_episodes_saves_steps_and_loses_no_late_reward():
+    model, generator, steps = KnownModel(countdown(calls := [])), make_generator(0), []
+    episodes, idle = (
+        ModelEpisodes(model, model.starts(generator, 4000)),
+        Constant(torch.zeros(1, 1).double()),
+    )
+    exact = 0.9 ** episodes.starts[:, 0].floor()
+    for least_kept in (1, 1 / 8):
+        calls.clear()
+        parts = QFunction(model, zero_value), pairing(idle, idle), (0, 0), generator, least_kept
+        misses = finished_by(play(episodes, *parts), np.inf).played - exact
+        assert abs(misses.mean()) < 4 * misses.std() / len(misses) ** 0.5 < exact.mean() / 5
+        steps.append(sum(calls))
+    assert steps[1] < steps[0] * 0.6
+
+
+def test_unlucky_attackers_leave_a_gap():
+    luck = torch.randn(2, 50, generator=make_generator(0))
+    parts = _parts(luck - luck.mean(1, keepdim=True) - 0.01, 0.0, on_a_grid=False)
+    assert parts["attack"] == parts["shortfall"] == 0
+    assert parts["chance"] > 2 / 50**0.5
+
+
+@pytest.mark.parametrize(("pair", "hidden"), [(0.0, 0.0), (0.1, 0.1), (5.0, 2.0)])
+def test_a_weak_attacker_hides_no_more_than_the_rewards_allow(pair, hidden):
+    judge = Judge(FormulaSource(countdown([])), (0, 0), 1.0, make_generator(0))
+    gains = judge._gains(pair + torch.tensor([[0.0], [2.0], [0.0]]).expand(-1, 9))
+    assert _parts(gains, 0.0, on_a_grid=False)["shortfall"] == pytest.approx(hidden)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_long_tail_of_values_earns_no_larger_tol(sign):
+    model, values = KnownModel(mixing.DODGE.game()), torch.linspace(0, 1, 1000) ** 8
+    tol = range_tol(model, sign * values, sign * values)
+    assert 0 < tol < values.mean() / 10
+    assert range_tol(model, 7 + sign * values, 7 + sign * values) == pytest.approx(tol, rel=1e-3)
+    assert range_tol(model, sign * values, sign * values, error=0.01) < tol
+
+
+@pytest.mark.slow
+def test_an_evader_neither_drifts_to_an_ending_nor_gives_up_beside_it():
+    solution = mg.solve(air3d.game(), callback=lambda progress: progress.measured)
+    rng = np.random.default_rng(0)
+    assert solution.converged
+    assert air3d.caught(0, lambda s: solution.minimizer.draw(s, rng), 0) <= 0.01
+    assert air3d.caught(1, lambda s: solution.maximizer.draw(s, rng), 0) >= 0.99

@@ -151,9 +151,7 @@ class SimulatorSource(DataSource):
                 pass
             self._count()
 
-    def episodes(
-        self, candidate: Candidate, share: float, generator: Generator
-    ) -> tuple[Tensor, Episodes, Episodes]:
+    def episodes(self, share: float, generator: Generator) -> tuple[Tensor, Episodes, Episodes]:
         steps = share * max(0, self.budget - self.for_attacks - self.copies.steps)
         longest = min(length(self.model), self.copies.longest, int(steps / _FEWEST_EPISODES)) or 1
         # Late steps are played in ever fewer episodes.
