@@ -13,7 +13,7 @@ from mfl_games._control.grid.grid_iteration import suits_a_grid
 from mfl_games._control.judge import Findings, Judge
 from mfl_games._control.model_source import HELD_STATES, Source
 from mfl_games._control.tolerance import least_tol, range_tol
-from mfl_games._control.trainings import GridTraining, NetworkTraining, Settings, Training
+from mfl_games._control.trainings import ENOUGH, GridTraining, NetworkTraining, Settings, Training
 from mfl_games._control.vector_model import KnownModel
 from mfl_games._errors import NonFiniteInputError
 from mfl_games._games.model import reward_range
@@ -81,10 +81,11 @@ class ContinuousSolve:
         return max(self.tol, range_tol(self.source.model, first, visited))
 
     def measurement(self, candidate: Candidate) -> Steps[Any, None, Measured]:
-        """Of the network alone. If that does not pass, also with the stage game solved again."""
+        """Of the network alone. If that falls short, also with the stage game solved again."""
         network = replace(candidate, stage=None)
         alone = yield from self._findings(network, _SHARES[candidate.stage is None])
-        if candidate.stage is None or alone.gap <= self.tol:
+        enough = self.tol * (1 if self.settings.tol_is_given else ENOUGH)
+        if candidate.stage is None or alone.gap <= enough:
             return Measured(network, alone)
         again = yield from self._findings(candidate, _SHARES[1])
         return (

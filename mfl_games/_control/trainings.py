@@ -38,7 +38,7 @@ _STEERING = 2.5
 _AS_GOOD = 1.5  # times the estimate with the stage game solved again: the network alone then plays
 _PLAINER = 2.0  # times the least regret, up to which a plainer form plays: V's errors favour mixing
 _MARGIN = 0.8  # of the default tol: above it the judge is too likely to fail to be worth its time
-_ENOUGH = 0.3  # of tol: an estimate under which it plays in any case
+ENOUGH = 0.3  # of tol: a gap under which it plays in any case
 _PRECISE = 0.02  # of the default tol: an estimate from which no halving is worth another round
 _IMITATION = 300, 512, 1e-2  # steps in which V copies another V, their states, and the first rate
 _NATS = 0.003  # the gap that is left at a grid's node, over the temperature
@@ -185,7 +185,7 @@ class NetworkTraining(Training):
 
         networks = tuple(map(least_exposed, (0, 1), alone.proposers))
         alone = replace(alone, proposers=(networks[0], networks[1]))
-        if (estimate := estimated(alone)) <= _ENOUGH * wanted:
+        if (estimate := estimated(alone)) <= ENOUGH * wanted:
             return alone, estimate
         again = replace(
             alone, stage=replace(self.stage, q=alone.q, proposers=dict(enumerate(networks)))
