@@ -114,7 +114,7 @@ def test_rare_endings_in_a_log_count_as_often_as_they_happen(hasty, steps):
         state, x, y, np.ones(rows), following, terminated=ended, discount=0.9, **priors
     )
     solution = hasty(log, q=mg.NeuralQ(steps=steps))
-    assert solution.value == pytest.approx(1 / (1 - 0.9 * 0.99), abs=0.2)  # its error is 0.05
+    assert solution.value == pytest.approx(1 / (1 - 0.9 * (1 - ended.mean())), abs=0.2)
     assert np.isnan(solution.exploitability).all()
     assert "no attack was scored in the true game" in str(solution)
 
