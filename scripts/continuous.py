@@ -15,7 +15,8 @@ from scripts.pages import counted, extent, table
 from scripts.records import Experiment, Row, column, first_seeds
 from scripts.riccati import Riccati
 
-SEEDS = first_seeds(810)  # which never served for debugging
+SEEDS = first_seeds(820)  # which never served for debugging
+MORE_SEEDS = {"cart-pole": first_seeds(SEEDS[0], 10)}
 RICCATI = {
     "4, 2": {"dim": 4, "actions": 2},
     "8, 4": {"dim": 8, "actions": 4},
@@ -23,7 +24,10 @@ RICCATI = {
     "8, 4, bent": {"dim": 8, "actions": 4, "bent": True},
     "4, 2, boxes ten times too wide": {"dim": 4, "actions": 2, "room": 15},
 }
-MIXING = {"goalie": mixing.GOALIE, "dodge": mixing.DODGE}
+MIXING = {"goalie": mixing.GOALIE, "chase": mixing.CHASE} | dict.fromkeys(
+    ["dodge", "dodge, cut short", "dodge, resumed", "dodge as a black box"], mixing.DODGE
+)
+POLES = "cart-pole", "MuJoCo's InvertedPendulum, pushed"
 PLANAR = "pendulum", "chauffeur", "pendulum as a black box"
 EXACT = {
     "linear-quadratic": lambda seed: games.linear_quadratic(0),
@@ -289,20 +293,19 @@ def experiment(block, function, names, first, **more):
         rows = [[name, *(cell(trials, key) for key in keys)] for name, trials in results.items()]
         return {block: table([first, *keys], rows)}
 
-    return {
-        block: Experiment(
-            {n: Row(function, (n,), SEEDS) for n in names}, texts, vector_states=True, **more
-        )
-    }
+    rows = {name: Row(function, (name,), MORE_SEEDS.get(name, SEEDS)) for name in names}
+    return {block: Experiment(rows, texts, vector_states=True, **more)}
 
 
 EXPERIMENTS = (
     experiment("mixing", mixed, MIXING, "game")
     | experiment("riccati", riccati, RICCATI, "states, actions")
-    | experiment("horizons", horizons, ["1 state, 3 steps"], "game")
+    | experiment("horizons", horizons, ["1 state, 3 steps", "4 states, 10 steps"], "game")
     | experiment("plane", plane, PLANAR, "game")
+    | experiment("flights", flights, ["Air3D"], "game")
+    | experiment("poles", poles, POLES, "game", libraries=("mujoco",))
     | experiment("values", values, EXACT, "game")
-    | experiment("attacks", attacks, VICTIMS[:2], "policy")
+    | experiment("attacks", attacks, VICTIMS, "policy")
     | experiment(
         "tag",
         tag,
