@@ -84,7 +84,7 @@ def solve(
         float | None,
         Option(
             help="The gap to reach. Default: 0.1% of the returns of sensible play; with continuous "
-            "states, 3% of the range of the values in play."
+            "states, about 3% of the range of the values in play."
         ),
     ] = None,
     solver: Annotated[

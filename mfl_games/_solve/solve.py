@@ -67,8 +67,8 @@ def solve(
         q: ``ExactQ()``, the default where the model is known, or ``NeuralQ()``.
         tol: The gap to reach in every state; by default 0.1% of the range of returns over
             actions that might be played, or 0.5% in a plain game with jumps. With continuous
-            states it is a mean over the starts, by default 3% of the values' range, or more
-            where play must mix.
+            states it is a mean over the starts, by default about 3% of the values' range, or
+            more where play must mix.
         seed: Of all randomness in the solve.
         n_jobs: Workers to shard the states over, through joblib; -1 for all.
         device: Where the tensors live.
