@@ -32,10 +32,8 @@ _NEGLIGIBLE = 0.05  # of tol: a gain that an attacker need not resolve
 # Further starts in a model, where V jumps or while luck may decide. Few of them matter, so of the
 # quiet episodes only as many go on as there were at first.
 _FURTHER = 768, 3072
-_CLOSE = (
-    0.7,
-    2.5,
-)  # luck may decide from this share of tol, until the gap less so many chances fails
+_CLOSE = 0.7  # of tol: a gap from which luck may decide, since the final tol is a little smaller
+_UNLUCKY = 2.5  # times its part for chance, by which more episodes could lower a gap
 _FAILED = (("failed", math.inf),)  # the parts of the gap after an attack that did
 
 
@@ -91,25 +89,27 @@ class Judge:
                 attackers.append(attacker)
                 returns.append(scores.played)
         scored = torch.stack([repeats.mean(0), *returns[:2]])
-        gains, miss = self._gains(scored), _miss(together, count)
+        gains = first_gains = self._gains(scored)
+        miss = _miss(together, count)
         on_a_grid = isinstance(candidate.q.value, GridValue)
         for number, more in enumerate(_FURTHER * alone.simulated):
-            parts = _parts(self._gains(scored), miss, on_a_grid)
+            parts = _parts(gains, miss, on_a_grid)
             gap = sum(parts.values())
-            close = gap > _CLOSE[0] * self.tol and gap - _CLOSE[1] * parts["chance"] < self.tol
+            close = gap > _CLOSE * self.tol and gap - _UNLUCKY * parts["chance"] < self.tol
             if (close and parts["chance"] > _NEGLIGIBLE * self.tol) or (on_a_grid and not number):
                 further = yield from self._further([candidate, *attackers[:2]], more, count)
                 scored = torch.cat([scored, further], 1)
-        parts = _parts(self._gains(scored), miss, on_a_grid)
+                gains = self._gains(scored)
+        parts = _parts(gains, miss, on_a_grid)
         parts |= self.source.uncertainty(candidate, together.visited, self.generator)
         gap, value = sum(parts.values()), candidate.q.value(states)
         if len(repeats) > 1:
             chance = _BEYOND_CHANCE * (repeats.var(0).mean() / len(repeats)).sqrt()
             misses = together.misses.view(-1, count).mean(0).abs()
-            error = gap + misses + chance + WEAKNESS * _shown(gains).relu()
+            error = gap + misses + chance + WEAKNESS * _shown(first_gains).relu()
         else:
             error = gap + together.misses.abs().quantile(0.95).expand(len(states))
-        plain = returns[-1] - returns[-2] if any(self.temperature) else _shown(self._gains(scored))
+        plain = returns[-1] - returns[-2] if any(self.temperature) else _shown(gains)
         played = scored[0].cpu()
         return Findings(
             states.cpu().numpy(),

@@ -27,9 +27,7 @@ _TAIL = 0.02  # the discount from which the rest of an episode is taken to go on
 _ATOMS = 6  # of a seat, over which a step is averaged; more are resampled
 _HALVING = 0.35  # the fall of the discount from one halving of the episodes to the next
 _FEWEST = 16  # episodes that are never halved
-_FIRST_THINNING = (
-    4  # steps, after which quiet episodes are first thinned, and then at twice as many
-)
+_FIRST_THINNING = 4  # steps before quiet episodes are thinned; again whenever the steps double
 LOST = 1e12  # times the largest state after one step: one that has run away, and is left
 
 
@@ -102,7 +100,7 @@ def play(
     generator: Generator,
     least_kept: float = 1.0,
 ) -> Steps[None, None, Returns]:
-    """Of the episodes in which V and its errors hardly move, the share ``least_kept`` goes on."""
+    """Of the episodes whose TD errors are near 0, the share ``least_kept`` goes on."""
     parts = []
     for starts in episodes.batches():
         batch = _batch(episodes, starts, q, pair, temperature, generator, least_kept)
