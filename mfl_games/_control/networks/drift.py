@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from mfl_games._control.mixed_actions import MixedActions
+from mfl_games._control.networks.corners import exchanged
 from mfl_games._control.networks.particle_network import FIRST_WIDTH, ParticleNetwork, free_count
 from mfl_games._control.q_function import QFunction
 from mfl_games._randomness import normal, uniform
@@ -36,6 +37,7 @@ class Drift:
     seat: int
     temperature: float
     sizes: Tensor | None = None  # of all particles' drift, and of the first one's
+    corners: Tensor | None = None  # of the covering particles, if those have no lattice
 
     def loss(
         self,
@@ -82,8 +84,9 @@ class Drift:
         drift = self._normalized(
             drift * relevance[row, None].sqrt(), shares, particle[:, None] == 0
         )
+        anchors = self._anchors(kernels.centres.detach(), shares * drift)
         with torch.enable_grad():
-            offsets = (kernels.centres - self.network.anchors).square()
+            offsets = (kernels.centres - anchors).square()
             if chart.latent:
                 offsets = offsets + (kernels.log_widths - FIRST_WIDTH).square()
             idle = (1 - weights / _PLAYED).relu() * torch.where(free, _LOOSE, 1.0)
@@ -91,6 +94,15 @@ class Drift:
             outside = (points - chart.confined(points.detach())).square().sum() * _SPRING
             moves = (shares * drift * points[row, particle]).sum()
             return loss + _MOVE * (moves + spring + outside) / len(states)
+
+    def _anchors(self, centres: Tensor, drift: Tensor) -> Tensor:
+        anchors, free = self.network.anchors, free_count(self.network.count)
+        if self.network.chart.latent or self.network.chart.dim <= 2 or len(anchors) - free < 2:
+            return anchors
+        if self.corners is None:  # a network that is trained already has moved them
+            self.corners = centres[:, free:].mean(0).sign()
+        self.corners = exchanged(self.corners, drift)
+        return torch.cat([anchors[:free], self.corners])
 
     def _slopes(
         self,
