@@ -20,7 +20,7 @@ from mfl_games._randomness import uniform
 
 _WIDTH = 64  # of the hidden layers
 _BATCH = 512  # rows in an update
-_RATE = 1e-2  # at most
+_RATE = 2.5e-2  # at most; a lower one leaves a reward's rare jumps blurred, and its slopes wrong
 _HELD_OUT = 20  # one row in so many is never fitted
 _GOLDEN = 0.6180339887  # picks those evenly, in step with no period of the rows
 _MOST_HELD = 8192  # of those that are looked at, the latest
