@@ -26,7 +26,8 @@ from mfl_games._learning.stepping import action_priors, marks_of
 _LEAST_ROWS = 200  # to learn from
 _UPDATES = 1500  # of new networks of the model, at most
 _EPOCHS = 0.1  # updates for each row, if that is fewer
-_REFITS = 200, 0.04  # updates after new data: the fewest, and so many for each new row
+_FEWEST_REFITS = 200  # updates after new data
+_REFITS_A_ROW = 0.04  # and so many for each new row, if that is more
 _REFIT_RATE = 0.6  # their share of the learning rate
 _PARAMETERS = 3000  # about as many as training really fits, which says how far noise averages out
 # Shares of a simulator's steps. The rest score the policies and their attackers.
@@ -147,7 +148,7 @@ class SimulatorSource(DataSource):
     def _learn(self, count: int, pair: Pairing, generator: Generator) -> None:
         if (more := self.copies.gather(pair, count, generator)) is not None:
             anew, most = self.fit.add(more), math.ceil(_EPOCHS * len(self.fit.data))
-            refits = max(_REFITS[0], math.ceil(_REFITS[1] * len(more)))
+            refits = max(_FEWEST_REFITS, math.ceil(_REFITS_A_ROW * len(more)))
             count, rate = (max(_UPDATES, refits), 1.0) if anew else (refits, _REFIT_RATE)
             for _ in self.fit.updates(min(count, most), rate):
                 pass
