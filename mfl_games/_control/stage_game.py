@@ -70,18 +70,24 @@ class StageGame(Stage):
     ) -> tuple[Tensor, Tensor, Tensor, float, bool]:
         """One row and one column show if the two heaviest proposals are a saddle point.
 
-        Only where they are not is the whole table computed.
+        Only where they are not is the whole table computed; but for one state, a call of Q costs
+        more than its entries.
         """
         i, j = x.log_weights.argmax(1, True), y.log_weights.argmax(1, True)
-        column = self.q.table(states, x.actions, take(y.actions, j), w)[..., 0]
-        row = self.q.table(states, take(x.actions, i), y.actions, w)[:, 0]
+        if single := len(states) == 1:
+            table = self.q.table(states, x.actions, y.actions, w)
+            column, row = table[:, :, j[0, 0]], table[:, i[0, 0]]
+        else:
+            column = self.q.table(states, x.actions, take(y.actions, j), w)[..., 0]
+            row = self.q.table(states, take(x.actions, i), y.actions, w)[:, 0]
         first, second = one_hot(i[:, 0], column), one_hot(j[:, 0], row)
         payoff = column.gather(1, i)[:, 0]
         gains = payoff - column.amin(1) + row.amax(1) - row.gather(1, j)[:, 0]
         rest = (gains > slack).nonzero()[:, 0]
         entries, mixing = float(column.shape[1] + row.shape[1]), 0.0
         if len(rest):
-            table = self.q.table(states[rest], x.actions[rest], y.actions[rest], w[rest])
+            if not single:
+                table = self.q.table(states[rest], x.actions[rest], y.actions[rest], w[rest])
             first[rest], second[rest] = plain_weights(table)
             payoff[rest] = payoff_of(table, first[rest], second[rest])
             entries += table.numel() / len(states)
@@ -122,5 +128,8 @@ class Resolved(Lookahead):
         return math.prod(cast(ParticleNetwork, own).count for own in self.stage.proposers.values())
 
     def atoms(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        stage, network = cast(StageGame, self.stage), cast(ParticleNetwork, self.proposer)
-        return network.atoms(states, stage.acting(states)[1][self.seat])
+        network = cast(ParticleNetwork, self.proposer)
+        proposals, weights = cast(StageGame, self.stage).acting(states)
+        if network.chart.latent:
+            return network.atoms(states, weights[self.seat])
+        return proposals[self.seat].actions, weights[self.seat]

@@ -201,3 +201,10 @@ def test_an_evader_neither_drifts_to_an_ending_nor_gives_up_beside_it():
     assert solution.converged
     assert air3d.caught(0, lambda s: solution.minimizer.draw(s, rng), 0) <= 0.01
     assert air3d.caught(1, lambda s: solution.maximizer.draw(s, rng), 0) >= 0.99
+
+
+def test_one_state_is_solved_again_as_it_is_in_a_batch(rough):
+    policy, states = rough[1][0].maximizer, rough[1][0].states[:20]
+    alone = [np.concatenate(part) for part in zip(*map(policy.atoms, states), strict=True)]
+    for found, batch in zip(alone, policy.atoms(states), strict=True):
+        assert found == pytest.approx(batch, abs=1e-2)  # the networks' rounding, magnified
