@@ -32,7 +32,12 @@ class MixedActions:
         """Without the atoms that no state uses, and with equal ones as one."""
         weights, used = self.weights.topk(int((self.weights > 0).sum(1).max()))
         actions = take(self.actions, used)
-        first = (actions[:, :, None] == actions[:, None]).all(-1).byte().argmax(2)
+        # Sorting by one key spares comparing all pairs. No rational sum of these cosines is 0.
+        keys = (actions * torch.arange(actions.shape[2]).to(weights).cos()).sum(-1)
+        ranked, order = keys.sort(stable=True)
+        first = order.gather(1, torch.searchsorted(ranked, keys))
+        equal = (take(actions, first) == actions).all(-1)
+        first = first.where(equal, torch.arange(first.shape[1], device=first.device))
         return replace(
             self, actions=actions, weights=torch.zeros_like(weights).scatter_add_(1, first, weights)
         )
