@@ -23,6 +23,7 @@ from scripts import (
     finite,
     gallery,
     judging,
+    learner_parts,
     logs,
     paper,
     peers,
@@ -51,6 +52,7 @@ EXPERIMENTS = {
     "logs": logs.LOGS,
     "attackers": judging.ATTACKERS,
     **continuous.EXPERIMENTS,
+    "learner": learner_parts.LEARNER,
     "gallery": gallery.GALLERY,
 }
 

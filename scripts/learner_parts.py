@@ -4,7 +4,6 @@ import contextlib
 import math
 from unittest import mock
 
-import numpy as np
 import torch
 
 import mfl_games as mg
@@ -16,6 +15,7 @@ from scripts.records import Experiment, Row, column
 from scripts.riccati import Riccati
 
 TRAINING = {"q": mg.NeuralQ(steps=3000), "tol": 1e-9}  # which no estimate cuts short
+CORNERS = "corners that follow the gradients"
 PARTS = {
     "nothing": {},
     "TD(λ)": {"networks.walkers._TRACE": 0},
@@ -27,6 +27,7 @@ PARTS = {
     "scales that follow play": {"networks.learner._ADAPTING": 0},
     "V's quadratic form": {"networks.value_network._FORM_GAIN": 0},
     "the return to anchors": {"networks.drift._SPRING": 0},
+    CORNERS: {"networks.corners._WORTH": math.inf},
     "the search by idle particles": {"networks.drift._IDLE": 0},
     "the first particle's pace": {"networks.drift._FIRST": 1.0, "networks.drift._FIRST_LIMIT": 2.0},
     "ties go to the first particle": {"stage_game._TIED": 0},
@@ -62,30 +63,55 @@ def falls(controller, starts):
     return max(shares)
 
 
-def trial(part, seed):
-    exact, judge = Riccati(4, 2, seed), planar.Judge(planar.Pendulum(), 101)
+def riccati(solve, seed):
+    exact = Riccati(4, 2, seed)
     s = exact.game().states.sample(500, seed)
-    linear = alone(trained(part, exact.game(), seed), seed)
-    goalie = trained(part, mixing.GOALIE.game(), seed)
-    atoms = goalie.minimizer.atoms, goalie.maximizer.atoms
-    swinging = alone(trained(part, judge.rules.game(), seed), seed)
-    pair = [lambda s, act=act: act(s)[:, 0] for act in swinging]
-    pole = trained(part, cart_pole.falling(), seed)
-    return {
-        "Riccati (4, 2): loss, %": 100 * exact.loss(*linear, s) / exact.value(s).mean(),
-        "goalie": mixing.exploitability(mixing.GOALIE, *atoms, seed)[0],
-        "pendulum": judge.exploitability(*pair, judge.starts(500, seed)),
-        "cart-pole: falls, %": 100 * falls(alone(pole, seed)[0], pole.states),
-    }
+    return 100 * exact.loss(*alone(solve(exact.game()), seed), s) / exact.value(s).mean()
+
+
+def goalie(solve, seed):
+    solution = solve(mixing.GOALIE.game())
+    atoms = solution.minimizer.atoms, solution.maximizer.atoms
+    return mixing.exploitability(mixing.GOALIE, *atoms, seed)[0]
+
+
+def pendulum(solve, seed):
+    judge = planar.Judge(planar.Pendulum(), 101)
+    pair = [lambda s, act=act: act(s)[:, 0] for act in alone(solve(judge.rules.game()), seed)]
+    return judge.exploitability(*pair, judge.starts(500, seed))
+
+
+def pole(solve, seed):
+    solution = solve(cart_pole.falling())
+    return 100 * falls(alone(solution, seed)[0], solution.states)
+
+
+def thrusters(solve, seed):
+    rules = mixing.Thrusters(mixing.DODGE, 3)
+    return rules.exploitability(solve(rules.game()), seed)[0]
+
+
+FEW_ENTRIES = {
+    "Riccati (4, 2): loss, %": riccati,
+    "goalie": goalie,
+    "pendulum": pendulum,
+    "cart-pole: falls, %": pole,
+}
+MANY_ENTRIES = {"dodge, 6 entries": thrusters}  # the only one whose corners move
+GAMES = FEW_ENTRIES | MANY_ENTRIES
+
+
+def trial(part, seed):
+    games = {"nothing": GAMES, CORNERS: MANY_ENTRIES}.get(part, FEW_ENTRIES)
+    return {name: loss(lambda g: trained(part, g, seed), seed) for name, loss in games.items()}
 
 
 def texts(results):
-    keys = list(results["nothing"][0])
     rows = [
-        [part, *(extent(np.abs(column(trials, key)), 2) for key in keys)]
+        [part, *(extent(column(trials, game), 2) if game in trials[0] else "" for game in GAMES)]
         for part, trials in results.items()
     ]
-    return {"learner": table(["without", *keys], rows)}
+    return {"learner": table(["without", *GAMES], rows)}
 
 
 LEARNER = Experiment(

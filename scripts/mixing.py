@@ -7,6 +7,7 @@ a look-ahead on the solution's own values finds more.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -51,6 +52,37 @@ class Bodies:
 
 DODGE, CHASE = Bodies((0.5, 0.4), 0.25), Bodies((0.2, 0.25), 0.3)
 GOALIE = Bodies((0.4, 0.5), 0.25, dim=1, discount=1, moves=4)
+
+
+@dataclass(frozen=True)
+class Thrusters:
+    """The same game, where each axis of an action is the mean of ``count`` entries, of which every
+    second pushes the other way. Of the many corners, few are ever best."""
+
+    rules: Bodies
+    count: int
+
+    def push(self, actions):
+        signs = (-1) ** torch.arange(self.count)
+        return (torch.as_tensor(actions).unflatten(-1, (-1, self.count)) * signs).mean(-1)
+
+    def game(self):
+        rules, box = self.rules, mg.Box([-1] * self.rules.dim * self.count, 1)
+        reward, dynamics = (
+            lambda s, x, y, f=f: f(s, self.push(x), self.push(y))
+            for f in (rules.reward, rules.dynamics)
+        )
+        starts = mg.Box([-1] * 2 * rules.dim, 1)
+        game = mg.ContinuousGame(reward, dynamics, starts, rules.discount, box, box)
+        return game.with_horizon(rules.moves, final=rules.final) if rules.moves else game
+
+    def exploitability(self, solution, seed=0):
+        def pushes(policy, s):
+            actions, chances = policy.atoms(s)
+            return self.push(actions), chances
+
+        pair = (partial(pushes, policy) for policy in (solution.minimizer, solution.maximizer))
+        return exploitability(self.rules, *pair, seed)
 
 
 def _cubic(places, side):
