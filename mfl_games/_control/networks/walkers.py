@@ -28,7 +28,7 @@ _FAR = 30.0  # spreads from the middle of play, where a walker is given up
 class Walkers:
     def __init__(self, model: VectorModel, count: int, generator: Generator) -> None:
         self.model, self.generator, self.extremes = model, generator, model.extremes
-        self.states = model.starts(generator, count)
+        self.states, self.steps = model.starts(generator, count), 0
         self.path: deque[tuple[Tensor, ...]] = deque(maxlen=_WINDOW)
 
     def resize(self, count: int) -> None:
@@ -62,9 +62,11 @@ class Walkers:
         low, high = (rewards + entropy).aminmax()
         self.extremes = min(self.extremes[0], float(low)), max(self.extremes[1], float(high))
         restarts = (1 - model.discount) * (1 + (_RESTARTS - 1) * (numbers % 4 > 1))
-        goes_on = uniform(generator, count) < not_done * (
-            1 - restarts.clamp(max=(1 - model.discount) ** 0.5)
-        )
+        # The least chance spreads the walkers' ages evenly. Where episodes are equally long, all
+        # would otherwise be at the same move, and each step would learn that move alone.
+        self.steps += 1
+        restarts = restarts.clamp(max=(1 - model.discount) ** 0.5).clamp(min=1 / (self.steps + 1))
+        goes_on = uniform(generator, count) < not_done * (1 - restarts)
         goes_on &= (encoding.scores(following).abs() < _FAR).all(1)
         self.path.append((self.states, solved.value, solved.value - values, followed & goes_on))
         self.states = following.where(goes_on[:, None], model.starts(generator, count))
