@@ -81,7 +81,7 @@ class Returns:
     expected: Tensor  # V at the start
     played: Tensor
     visited: Tensor  # states along play, in proportion to their discount
-    largest: float  # the largest median of the discounted rewards' sizes at any one step
+    largest: float  # of the discounted rewards' median sizes, if those do not die down; else 0
 
     @property
     def misses(self) -> Tensor:
@@ -154,7 +154,7 @@ def _batch(
     states, running = starts, torch.arange(len(starts), device=starts.device)
     expected = values = q.value(starts)
     weights, misses, visited = torch.ones_like(values), torch.zeros_like(values), []
-    (least, most), largest, bound = model.extremes, 0.0, math.inf
+    (least, most), sizes, bound, lost = model.extremes, [], math.inf, False
     roulette = _Roulette(torch.ones_like(values), torch.zeros_like(values), least_kept)
     for step in range(length(model)):
         low = min(least * model.horizon, float(expected.min()))
@@ -171,11 +171,12 @@ def _batch(
             rewards = rewards.nan_to_num(least)
         misses[running] += weights[running] * errors
         visited.append(states[uniform(generator, len(states)) < weights[running]])
-        largest = max(largest, float((weights[running] * rewards).abs().median()))
+        sizes.append(float((weights[running] * rewards).abs().median()))
         least, most = min(least, float(rewards.min())), max(most, float(rewards.max()))
         weights[running] *= model.discount * not_done
         bound = bound if step else LOST * float(torch.cat([starts, following]).abs().max())
-        going = (weights[running] > 1e-6) & (following.abs().amax(1) <= bound) & ~cut
+        near = following.abs().amax(1) <= bound
+        going, lost = (weights[running] > 1e-6) & near & ~cut, lost or not near.all()
         chances = roulette.chances(step + 1, running, errors, model.discount).where(going, 1.0)
         if (chances < 1).any():  # Russian roulette: those that go on count for the others too
             stays = uniform(generator, len(running)) < chances
@@ -185,5 +186,7 @@ def _batch(
         yield
         if not len(running):
             break
+    growing = lost or (not model.moves and sizes.index(max(sizes)) > length(model) / 2)
+    largest = max(sizes) if growing else 0.0
     endless = model.discount == 1 and len(running)
     return expected, misses, weights, torch.cat(visited), math.inf if endless else largest

@@ -70,6 +70,22 @@ def test_an_infinite_value_is_named(hasty):
         hasty(game)
 
 
+def test_a_prize_that_dwarfs_the_rewards_at_the_starts_is_no_divergence():
+    def prize(s):
+        return (-10 * (s - 3) ** 2).exp()
+
+    game = mg.ContinuousGame(
+        lambda s, x, y: prize(s[..., 0]),
+        lambda s, x, y: (s + 1).clamp(max=3),
+        mg.Box(0, 0),
+        0.5,
+        BOX,
+        BOX,
+    )
+    solution = mg.solve(game)
+    assert solution.value[0] == pytest.approx(0.5**3 / (1 - 0.5), abs=1e-3)
+
+
 def test_predict_takes_a_state_or_a_batch_and_nothing_else(mixed):
     policy = mixed[2].maximizer
     assert policy.predict([0.3])[0].shape == (1,)
