@@ -57,3 +57,28 @@ def test_the_goalie_mixes_and_the_gap_covers_backward_induction():
     assert found < 0.02
     assert found - 3 * noise <= solution.gap[0]
     assert np.sort(solution.maximizer.atoms([[0.0, 0.0, 3.0]])[1])[0, -1] < 0.6
+
+
+@pytest.mark.parametrize(
+    ("width", "reward"),
+    [
+        (1e-4, torch.square),
+        pytest.param(0, lambda s: s**9, marks=pytest.mark.slow),
+        pytest.param(0.1, lambda s: (-10 * (s - 3.3) ** 2).exp(), marks=pytest.mark.slow),
+    ],
+)
+def test_v_is_learned_at_once_where_the_starts_hardly_differ_in_their_rewards(
+    width, reward, hasty, brief_attacks
+):
+    box = mg.Box(-1, 1)
+    game = mg.ContinuousGame(
+        lambda s, x, y: reward(s[..., 0]),
+        lambda s, x, y: s + 1 + 0 * (x + y),
+        mg.Box(0.3, 0.3 + width),
+        1,
+        box,
+        box,
+    )
+    solution = hasty(game.with_horizon(4), q=mg.NeuralQ(steps=400))
+    exact = float(reward(0.3 + torch.arange(4)).sum())
+    assert solution.value_at([[0.3, 0]])[0] == pytest.approx(exact, rel=0.1)

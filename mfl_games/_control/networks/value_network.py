@@ -58,9 +58,12 @@ class ValueNetwork:
         return self.level + self.unit * output.reshape(states.shape[:-1])
 
     def loss(self, errors: Tensor) -> Tensor:
+        """Its gradient stays of order 1 while the unit is still far too small. The optimizer would
+        remember a huge one, and stand still for hundreds of steps."""
         errors = errors / self.unit
-        outlier = _OUTLIER + _RARE * float(errors.detach().square().mean().sqrt())
-        return huber_loss(errors, torch.zeros_like(errors), delta=outlier)
+        size = float(errors.detach().square().mean().sqrt())
+        loss = huber_loss(errors, torch.zeros_like(errors), delta=_OUTLIER + _RARE * size)
+        return loss / max(1, size)
 
     def approach(self, returns: Tensor, relevance: Tensor, share: float) -> None:
         """Move the level and the unit towards those of ``returns``, and keep V as it is.
