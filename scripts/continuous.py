@@ -15,8 +15,8 @@ from scripts.pages import counted, extent, table
 from scripts.records import Experiment, Row, column, first_seeds
 from scripts.riccati import Riccati
 
-SEEDS = first_seeds(820)  # which never served for debugging
-MORE_SEEDS = {"cart-pole": first_seeds(SEEDS[0], 10), "simple_tag_v4": first_seeds(830)}
+SEEDS = first_seeds(840)  # which never served for debugging
+MORE_SEEDS = {"cart-pole": first_seeds(SEEDS[0], 10)}
 RICCATI = {
     "4, 2": {"dim": 4, "actions": 2},
     "8, 4": {"dim": 8, "actions": 4},
