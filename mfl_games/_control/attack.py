@@ -72,7 +72,7 @@ class Attack:
             with contextlib.suppress(NonFiniteInputError):  # at a node that no play may reach
                 found += yield from self._on_a_grid()
         if not (found and self.start is not None and isinstance(self.start[0], GridValue)):
-            found += yield from self._by_networks()
+            found += yield from self.by_networks()
         if not any(self.temperature) and isinstance(self.model, KnownModel):
             found.append((yield from self._by_holding(found[0].q)))
         episodes = ModelEpisodes(self.model, self.model.starts(self.generator, _CHOOSING))
@@ -114,7 +114,7 @@ class Attack:
             yield found[0]
         return found
 
-    def _by_networks(self) -> Steps[Exploiter | None, None, list[Exploiter]]:
+    def by_networks(self) -> Steps[Exploiter, None, list[Exploiter]]:
         model, seat, generator = self.model, self.seat, self.generator
         value, own = self.start or (None, None)
         warm, plain = isinstance(value, ValueNetwork), not any(self.temperature)

@@ -9,6 +9,7 @@ from typing import cast
 import torch
 from torch import Generator, Tensor
 
+from mfl_games._control.attacked_states import attacked_states
 from mfl_games._control.candidate import Candidate
 from mfl_games._control.grid.grid_iteration import GridIteration
 from mfl_games._control.grid.node_play import NodePlay
@@ -150,7 +151,22 @@ class NetworkTraining(Training):
             halving = _PRECISE * wanted < self.estimate < last / 2 and not settings.tol_is_given
             if learner.steps < settings.steps:
                 yield self.estimate <= wanted and not halving and not self.source.rows
-            length = min(2 * length, _LONGEST_ROUND)
+            simulated = self.source.rows and self.source.playable
+            if (
+                simulated
+                and FIRST_ROUND < learner.steps < settings.steps
+                and self.estimate > wanted
+            ):
+                length = 2 * FIRST_ROUND  # since each attack shows only the widest opening
+                yield from self._attacked(self.latest, length / settings.steps)
+            else:
+                length = min(2 * length, _LONGEST_ROUND)
+
+    def _attacked(self, candidate: Candidate, share: float) -> Iterator[None]:
+        walkers, shared = self.learner.walkers, (self.stage.temperature, share, self.generator)
+        for seat in (0, 1):
+            states = yield from attacked_states(self.source, candidate, seat, *shared)
+            walkers.attacked = torch.cat([walkers.attacked, states])
 
     def _best(self, states: Tensor, wanted: float) -> tuple[Candidate, float]:
         """The network alone unless that falls short, and an estimate of the gap.

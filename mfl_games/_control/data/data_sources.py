@@ -32,6 +32,7 @@ _REFIT_RATE = 0.6  # their share of the learning rate
 _PARAMETERS = 3000  # about as many as training really fits, which says how far noise averages out
 # Shares of a simulator's steps. The rest score the policies and their attackers.
 _AT_RANDOM, _TRAINING, _ATTACKING = 0.1, 0.45, 0.05
+_BRIEF_ATTACKS = 0.075  # for each seat between the rounds, out of those for the training
 _GATHERED_BY = 0.8  # of the training, so that the last rows are learned from too
 _GROWTH = 0.15  # of the rows: fewer new ones are not worth a fit
 _ATTACK_ROUND = 0.2  # of what is left of the attackers' share, for one round of one of them
@@ -138,6 +139,9 @@ class SimulatorSource(DataSource):
         count = max(0, int(due) - self.copies.steps)
         if count + len(self.copies.rows) >= _GROWTH * self.rows:
             self._learn(count, pair, generator)
+
+    def gather_after_round(self, pair: Pairing, share: float, generator: Generator) -> None:
+        self._learn(int(_BRIEF_ATTACKS * share * self.budget), pair, generator)
 
     def gather_for_attack(self, pair: Pairing, generator: Generator) -> None:
         """The model is weakest where nobody has played, which is where an attacker goes."""

@@ -23,12 +23,14 @@ _TRACE = 0.7  # lambda
 _DEVIATING = 0.1  # the chance that a seat of such a walker deviates at a step
 _RESTARTS = 8  # times 1 - discount: the chance that half of the walkers begin again at a step
 _FAR = 30.0  # spreads from the middle of play, where a walker is given up
+_ATTACKED = 0.5  # of the walkers that begin again do so where attackers went, if any did
 
 
 class Walkers:
     def __init__(self, model: VectorModel, count: int, generator: Generator) -> None:
         self.model, self.generator, self.extremes = model, generator, model.extremes
         self.states, self.steps = model.starts(generator, count), 0
+        self.attacked = self.states[:0]
         self.path: deque[tuple[Tensor, ...]] = deque(maxlen=_WINDOW)
 
     def resize(self, count: int) -> None:
@@ -69,7 +71,16 @@ class Walkers:
         goes_on = uniform(generator, count) < not_done * (1 - restarts)
         goes_on &= (encoding.scores(following).abs() < _FAR).all(1)
         self.path.append((self.states, solved.value, solved.value - values, followed & goes_on))
-        self.states = following.where(goes_on[:, None], model.starts(generator, count))
+        self.states = following.where(goes_on[:, None], self._beginnings(count))
+
+    def _beginnings(self, count: int) -> Tensor:
+        starts = self.model.starts(self.generator, count)
+        if not len(self.attacked):
+            return starts
+        place, chance = uniform(self.generator, 2, count)
+        return self.attacked[(place * len(self.attacked)).long()].where(
+            chance[:, None] < _ATTACKED, starts
+        )
 
     def occupancy(self) -> Tensor:
         """States along play, in proportion to their discount."""
