@@ -1,6 +1,6 @@
 """Solve MPE2's tag, and judge the result by trained attackers.
 
-Needs the extra ``examples``. With the default steps it takes about half an hour.
+Needs the extra ``examples``. With the default steps it takes about an hour.
 """
 
 import argparse

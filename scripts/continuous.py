@@ -25,7 +25,7 @@ RICCATI = {
     "4, 2, boxes ten times too wide": {"dim": 4, "actions": 2, "room": 15},
 }
 MIXING = {"goalie": mixing.GOALIE, "chase": mixing.CHASE} | dict.fromkeys(
-    ["dodge", "dodge, cut short", "dodge, resumed", "dodge as a black box"], mixing.DODGE
+    ["dodge", "dodge, cut short"], mixing.DODGE
 )
 POLES = "cart-pole", "MuJoCo's InvertedPendulum, pushed"
 PLANAR = "pendulum", "chauffeur", "pendulum as a black box"

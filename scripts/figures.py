@@ -23,7 +23,6 @@ from scripts import (
     finite,
     gallery,
     judging,
-    learner_parts,
     logs,
     paper,
     peers,
@@ -52,7 +51,6 @@ EXPERIMENTS = {
     "logs": logs.LOGS,
     "attackers": judging.ATTACKERS,
     **continuous.EXPERIMENTS,
-    "learner": learner_parts.LEARNER,
     "gallery": gallery.GALLERY,
 }
 

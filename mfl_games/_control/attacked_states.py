@@ -22,6 +22,11 @@ _HORIZONS = 4  # that they last, since an attacker's moves may add up slowly
 _MOST_STEPS = 100  # of a chain, for a discount near 1
 
 
+def needs_attacks(source: Source) -> bool:
+    """With terminal states V keeps a margin already, and such training made a pole fall."""
+    return bool(source.rows) and source.playable and not source.model.stops
+
+
 def attacked_states(
     source: Source,
     candidate: Candidate,

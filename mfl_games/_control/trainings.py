@@ -9,7 +9,7 @@ from typing import cast
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._control.attacked_states import attacked_states
+from mfl_games._control.attacked_states import attacked_states, needs_attacks
 from mfl_games._control.candidate import Candidate
 from mfl_games._control.grid.grid_iteration import GridIteration
 from mfl_games._control.grid.node_play import NodePlay
@@ -151,12 +151,8 @@ class NetworkTraining(Training):
             halving = _PRECISE * wanted < self.estimate < last / 2 and not settings.tol_is_given
             if learner.steps < settings.steps:
                 yield self.estimate <= wanted and not halving and not self.source.rows
-            simulated = self.source.rows and self.source.playable
-            if (
-                simulated
-                and FIRST_ROUND < learner.steps < settings.steps
-                and self.estimate > wanted
-            ):
+            between = FIRST_ROUND < learner.steps < settings.steps
+            if between and self.estimate > wanted and needs_attacks(self.source):
                 length = 2 * FIRST_ROUND  # since each attack shows only the widest opening
                 yield from self._attacked(self.latest, length / settings.steps)
             else:
