@@ -1,6 +1,6 @@
 """The stage game with one seat held fixed: a search of the other seat's whole action set."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +17,11 @@ _ATOMS = 8  # of the opponent that are met in a state; more are resampled
 # Actions from anywhere that are tried, in training and when acting; in a plane twice as many.
 _FAR = 4, 12
 _STRIDES = 0.15, 0.04  # of the way to a quarter of them, by which the best action then steps
+# Action dimensions up to which such steps suffice. In 8 they found a tenth of a small gain.
+_FEW_AXES = 2
+_SPACING = 0.04  # of the central differences for a Newton step, where the actions span [-1, 1]
+_TRUSTED = 5.0  # times that spacing: the longest such step along an axis
+_LENGTHS = 0.5, 1.0, 1.5  # of that step, which are tried since it ignores how the axes interact
 _REMEMBERED = 0.9  # of the proposer's log weights, so that a neglected particle can come back
 # Times as many draws of an opponent are taken when acting; more where they repeat a few atoms.
 _ASKED = 4, 16
@@ -96,8 +101,11 @@ class ResponseStage(Stage):
     def _met(self, other: MixedActions, generator: Generator) -> MixedActions:
         return other if other.drawn else other.thinned(_ATOMS, generator)
 
+    def _chart(self, generator: Generator) -> Chart:
+        return Chart.of(self.q.model.priors[self.seat], True, self.reach, generator.device)
+
     def _anywhere(self, states: int, count: int, generator: Generator) -> Tensor:
-        chart = Chart.of(self.q.model.priors[self.seat], True, self.reach, generator.device)
+        chart = self._chart(generator)
         cube = sobol(generator, states, count * min(2, chart.dim), chart.dim)
         return chart.actions(_WIDER * (2 * cube - 1))
 
@@ -127,13 +135,32 @@ class ResponseStage(Stage):
     def _searched(
         self, states: Tensor, actions: Tensor, other: MixedActions, w: Tensor, generator: Generator
     ) -> MixedActions:
+        def costs(actions: Tensor) -> Tensor:
+            return self.q.costs(self.seat, states, actions, other, w)
+
+        def improved(best: Tensor, least: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+            least, index = torch.cat([least, costs(near)], 1).min(1, keepdim=True)
+            return take(torch.cat([best, near], 1), index), least
+
         far = self._anywhere(len(states), _FAR[1], generator)
         actions = torch.cat([actions, far], 1)
-        least, index = self.q.costs(self.seat, states, actions, other, w).min(1, keepdim=True)
+        least, index = costs(actions).min(1, keepdim=True)
         best = take(actions, index)
         for stride, targets in zip(_STRIDES, far.chunk(4, 1), strict=False):
             near = best.lerp(targets, stride * (0.5 + uniform(generator, *targets.shape[:2], 1)))
-            costs = self.q.costs(self.seat, states, near, other, w)
-            least, index = torch.cat([least, costs], 1).min(1, keepdim=True)
-            best = take(torch.cat([best, near], 1), index)
+            best, least = improved(best, least, near)
+        if (chart := self._chart(generator)).dim > _FEW_AXES:
+            best, least = improved(best, least, _newton_steps(chart, best, least, costs))
         return MixedActions(best, torch.ones_like(least))
+
+
+def _newton_steps(
+    chart: Chart, action: Tensor, cost: Tensor, costs: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """From ``action [n, 1, d]``, towards the lowest point of a parabola along each axis."""
+    point = 2 * (action - chart.low) / (chart.high - chart.low) - 1
+    offsets = torch.full_like(chart.low, _SPACING).diag()
+    up, down = costs(chart.actions(point + torch.cat([offsets, -offsets]))).chunk(2, 1)
+    slope, curvature = (up - down) / 2, up + down - 2 * cost
+    step = -slope / curvature.maximum(slope.abs() / _TRUSTED).clamp(min=1e-300)
+    return chart.actions(point + _SPACING * step.new_tensor(_LENGTHS)[:, None] * step[:, None])
