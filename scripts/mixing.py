@@ -56,8 +56,8 @@ GOALIE = Bodies((0.4, 0.5), 0.25, dim=1, discount=1, moves=4)
 
 @dataclass(frozen=True)
 class Thrusters:
-    """The same game, where each axis of an action is the mean of ``count`` entries, of which every
-    second pushes the other way. Of the many corners, few are ever best."""
+    """The same endless game, where each axis of an action is the mean of ``count`` entries, of
+    which every second pushes the other way. Of the many corners, few are ever best."""
 
     rules: Bodies
     count: int
@@ -73,8 +73,7 @@ class Thrusters:
             for f in (rules.reward, rules.dynamics)
         )
         starts = mg.Box([-1] * 2 * rules.dim, 1)
-        game = mg.ContinuousGame(reward, dynamics, starts, rules.discount, box, box)
-        return game.with_horizon(rules.moves, final=rules.final) if rules.moves else game
+        return mg.ContinuousGame(reward, dynamics, starts, rules.discount, box, box)
 
     def exploitability(self, solution, seed=0):
         def pushes(policy, s):

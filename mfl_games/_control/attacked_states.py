@@ -22,11 +22,6 @@ _HORIZONS = 4  # that they last, since an attacker's moves may add up slowly
 _MOST_STEPS = 100  # of a chain, for a discount near 1
 
 
-def needs_attacks(source: Source) -> bool:
-    """With terminal states V keeps a margin already, and such training made a pole fall."""
-    return bool(source.rows) and source.playable and not source.model.stops
-
-
 def attacked_states(
     source: Source,
     candidate: Candidate,
@@ -35,14 +30,14 @@ def attacked_states(
     share: float,
     generator: Generator,
 ) -> Steps[None, None, Tensor]:
-    """Of an attacker in ``seat``, after a round that was this ``share`` of the training."""
+    """Of an attacker in ``seat``, before a round that is this ``share`` of the training."""
     model, opponent = source.model, candidate.players[1 - seat]
     start = candidate.q.value, candidate.proposers[seat]
     attack = Attack(model, seat, opponent, temperature, generator, start, effort=_EFFORT)
     for exploiter in attack.by_networks():
         pair = exploiter.pair
         yield
-    source.gather_after_round(pair, share, generator)
+    source.gather_before_round(pair, share, generator)
     path = [model.starts(generator, _CHAINS)]
     for _ in range(min(_MOST_STEPS, math.ceil(_HORIZONS * model.horizon))):
         x, y = (mixture.draw(generator) for mixture in pair(path[-1], generator))

@@ -34,8 +34,8 @@ class Source(abc.ABC):
     def gather(self, pair: Pairing, progress: float, generator: Generator) -> None:  # noqa: B027
         """Spend the steps that are due by this share of the training, and fit the model on."""
 
-    def gather_after_round(self, pair: Pairing, share: float, generator: Generator) -> None:  # noqa: B027
-        """The same under a brief attack, after a round that was this share of the training."""
+    def gather_before_round(self, pair: Pairing, share: float, generator: Generator) -> None:  # noqa: B027
+        """The same under a brief attack, before a round that is this share of the training."""
 
     def gather_for_attack(self, pair: Pairing, generator: Generator) -> None:  # noqa: B027
         """The same after a round of an attacker's training."""

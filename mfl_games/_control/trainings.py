@@ -9,7 +9,7 @@ from typing import cast
 import torch
 from torch import Generator, Tensor
 
-from mfl_games._control.attacked_states import attacked_states, needs_attacks
+from mfl_games._control.attacked_states import attacked_states
 from mfl_games._control.candidate import Candidate
 from mfl_games._control.grid.grid_iteration import GridIteration
 from mfl_games._control.grid.node_play import NodePlay
@@ -42,6 +42,7 @@ _MARGIN = 0.8  # of the default tol: above it the judge is too likely to fail to
 ENOUGH = 0.3  # of tol: a gap under which it plays in any case
 _PRECISE = 0.02  # of the default tol: an estimate from which no halving is worth another round
 _IMITATION = 300, 512, 1e-2  # steps in which V copies another V, their states, and the first rate
+_ATTACKED_STATES = 500_000  # that are kept: those of about ten rounds at a discount near 1
 _NATS = 0.003  # the gap that is left at a grid's node, over the temperature
 
 
@@ -151,18 +152,23 @@ class NetworkTraining(Training):
             halving = _PRECISE * wanted < self.estimate < last / 2 and not settings.tol_is_given
             if learner.steps < settings.steps:
                 yield self.estimate <= wanted and not halving and not self.source.rows
-            between = FIRST_ROUND < learner.steps < settings.steps
-            if between and self.estimate > wanted and needs_attacks(self.source):
+            if FIRST_ROUND < learner.steps < settings.steps and self._needs_attacks(wanted):
                 length = 2 * FIRST_ROUND  # since each attack shows only the widest opening
                 yield from self._attacked(self.latest, length / settings.steps)
             else:
                 length = min(2 * length, _LONGEST_ROUND)
 
+    def _needs_attacks(self, wanted: float) -> bool:
+        """Not where V keeps a margin from terminal states: training on falls makes it rough."""
+        simulator = bool(self.source.rows) and self.source.playable
+        margin = self.learner.pure and self.source.model.stops
+        return simulator and self.estimate > wanted and not margin
+
     def _attacked(self, candidate: Candidate, share: float) -> Iterator[None]:
         walkers, shared = self.learner.walkers, (self.stage.temperature, share, self.generator)
         for seat in (0, 1):
             states = yield from attacked_states(self.source, candidate, seat, *shared)
-            walkers.attacked = torch.cat([walkers.attacked, states])
+            walkers.attacked = torch.cat([walkers.attacked, states])[-_ATTACKED_STATES:]
 
     def _best(self, states: Tensor, wanted: float) -> tuple[Candidate, float]:
         """The network alone unless that falls short, and an estimate of the gap.

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import pytest
@@ -5,7 +6,7 @@ import torch
 
 import mfl_games as mg
 from mfl_games._clock import finished_by
-from mfl_games._control import trainings
+from mfl_games._control import stage_game, trainings
 from mfl_games._control.attacked_states import attacked_states
 from mfl_games._control.candidate import Candidate
 from mfl_games._control.mixed_actions import Constant
@@ -23,7 +24,8 @@ TUG = mg.ContinuousGame(
 
 
 @pytest.mark.parametrize(("seat", "end"), [(0, -2), (1, 2)])
-def test_they_lie_where_the_best_response_pulls_an_idle_player(seat, end):
+def test_they_lie_where_the_best_response_pulls_an_idle_player(seat, end, monkeypatch):
+    monkeypatch.setattr("mfl_games._control.attacked_states._EFFORT", 1)  # from untrained networks
     source, generator = FormulaSource(TUG), make_generator(0)
     q = QFunction(source.model, new_value(source.model, 16, generator))
     idle = Constant(torch.zeros(1, 1, dtype=torch.float64))
@@ -33,16 +35,31 @@ def test_they_lie_where_the_best_response_pulls_an_idle_player(seat, end):
     assert float(states.median()) == pytest.approx(end, abs=0.05)
 
 
-def test_attacks_between_rounds_keep_to_the_simulators_steps(hasty, brief_attacks, monkeypatch):
-    env, steps, seats = mg.parallel_env(TUG, 10), [], []
-    step = type(env).step
-    monkeypatch.setattr(type(env), "step", lambda *given: steps.append(1) or step(*given))
+@pytest.fixture
+def seats(brief_attacks, monkeypatch):
+    """Those of the attacks between rounds, so far."""
+    seen = []
     monkeypatch.setattr(trainings, "FIRST_ROUND", 2)
     monkeypatch.setattr(
         trainings,
         "attacked_states",
-        lambda *given: seats.append(given[2]) or attacked_states(*given),
+        lambda *given: seen.append(given[2]) or attacked_states(*given),
     )
+    return seen
+
+
+def test_attacks_between_rounds_keep_to_the_simulators_steps(hasty, seats, monkeypatch):
+    env, steps = mg.parallel_env(TUG, 10), []
+    step = type(env).step
+    monkeypatch.setattr(type(env), "step", lambda *given: steps.append(1) or step(*given))
     hasty(mg.Simulator(env, 0.8, 3000), q=mg.NeuralQ(steps=72), tol=1e-9)
     assert seats == [0, 1] * 3
     assert 2000 < len(steps) <= 3000
+
+
+@pytest.mark.parametrize("pure", [False, True])
+def test_with_terminal_states_only_a_game_that_mixes_is_attacked(pure, hasty, seats, monkeypatch):
+    monkeypatch.setattr(stage_game, "_NEARLY_PURE", 1 if pure else -1)
+    game = dataclasses.replace(TUG, terminal=lambda s: s[..., 0].abs() > 1.5)
+    hasty(mg.Simulator(mg.parallel_env(game, 10), 0.8, 1000), q=mg.NeuralQ(steps=48), tol=1e-9)
+    assert bool(seats) != pure

@@ -140,7 +140,7 @@ class SimulatorSource(DataSource):
         if count + len(self.copies.rows) >= _GROWTH * self.rows:
             self._learn(count, pair, generator)
 
-    def gather_after_round(self, pair: Pairing, share: float, generator: Generator) -> None:
+    def gather_before_round(self, pair: Pairing, share: float, generator: Generator) -> None:
         self._learn(int(_BRIEF_ATTACKS * share * self.budget), pair, generator)
 
     def gather_for_attack(self, pair: Pairing, generator: Generator) -> None:

@@ -8,6 +8,7 @@ from mfl_games._control.networks.encoding import Encoding
 from mfl_games._control.networks.particle_network import ParticleNetwork
 from mfl_games._control.networks.value_network import ValueNetwork
 from mfl_games._control.vector_model import VectorModel
+from mfl_games._games.model import reward_range
 from mfl_games._games.priors import REACH
 
 WIDTH = 64  # of the hidden layers, by default
@@ -25,8 +26,7 @@ def new_value(model: VectorModel, width: int, generator: Generator) -> ValueNetw
     x, y = (prior.decode(states.new_zeros(_STATES, prior.freedom)) for prior in model.priors)
     rewards = model.sampled_step(states, x, y, generator).rewards
     low, high = model.extremes
-    reach = high - low or abs(high) or 1.0
-    spread = float(rewards.std())
+    reach, spread = reward_range(low, high), float(rewards.std())
     unit = (spread if spread > _LEVEL * reach else reach) * model.horizon**0.5
     level = max(low, min(high, 0.0)) * model.horizon
     return ValueNetwork.new(encoding, width, level, unit, generator)

@@ -46,7 +46,12 @@ class Learner:
         self.critic = Soap(self.value.parameters)
         self.error_size = ErrorSize(self.value.encoding.size, generator)
         self.actors = Soap([layer for own in networks.values() for layer in own.layers], _MOMENTUM)
-        self.starts, self.steps, self.slack = stage.q.model.starts(generator, _BATCH), 0, 0.0
+        self.starts, self.slack = stage.q.model.starts(generator, _BATCH), 0.0
+        self.pure = False  # hardly any state needed mixing in the last step
+
+    @property
+    def steps(self) -> int:
+        return self.walkers.steps
 
     def train(self, steps: int, warm: bool) -> Iterator[None]:
         """The learning rate falls to 0, and is lower for networks that are ``warm``."""
@@ -87,10 +92,9 @@ class Learner:
                 "reward, or lower the discount."
             )
         values = self.value(states)
-        self.slack = _SLACK * float((solved.value - values).abs().median())
+        self.slack, self.pure = _SLACK * float((solved.value - values).abs().median()), solved.pure
         self.walkers.step(solved, values, entropy, proposals, self.value.encoding)
         self._regress(rate, adapting)
-        self.steps += 1
         if self.steps % _RESIZING == 0:
             affordable = _ENTRIES / (solved.entries * stage.q.model.cost)
             self.walkers.resize(4 * round(min(max(affordable, _WALKERS[0]), _WALKERS[1]) / 4))
