@@ -15,8 +15,8 @@ from scripts.pages import counted, extent, table
 from scripts.records import Experiment, Row, column, first_seeds
 from scripts.riccati import Riccati
 
-SEEDS = first_seeds(840)  # which never served for debugging
-MORE_SEEDS = {"cart-pole": first_seeds(SEEDS[0], 10)}
+SEEDS = first_seeds(850)  # which never served for debugging
+MORE_SEEDS = {"cart-pole": first_seeds(840, 10)}
 RICCATI = {
     "4, 2": {"dim": 4, "actions": 2},
     "8, 4": {"dim": 8, "actions": 4},
@@ -25,7 +25,7 @@ RICCATI = {
     "4, 2, boxes ten times too wide": {"dim": 4, "actions": 2, "room": 15},
 }
 MIXING = {"goalie": mixing.GOALIE, "chase": mixing.CHASE} | dict.fromkeys(
-    ["dodge", "dodge, cut short"], mixing.DODGE
+    ["dodge", "dodge, cut short", "dodge, resumed", "dodge as a black box"], mixing.DODGE
 )
 POLES = "cart-pole", "MuJoCo's InvertedPendulum, pushed"
 PLANAR = "pendulum", "chauffeur", "pendulum as a black box"
