@@ -15,10 +15,12 @@ from scripts.records import Experiment, Row, column
 from scripts.riccati import Riccati
 
 TRAINING = {"q": mg.NeuralQ(steps=3000), "tol": 1e-9}  # which no estimate cuts short
-CORNERS = "corners that follow the gradients"
+CORNERS, AGES = "corners that follow the gradients", "episodes of staggered ages"
+ATTACKS = "attacks between the rounds"
 PARTS = {
     "nothing": {},
     "TD(λ)": {"networks.walkers._TRACE": 0},
+    AGES: {"networks.walkers.Walkers._staggering": lambda self: 0},
     "deviations": {"networks.walkers._DEVIATING": 0},
     "weights by the usual error": {
         "networks.error_size.ErrorSize.factors": lambda self, inputs: 1.0
@@ -33,6 +35,7 @@ PARTS = {
     "ties go to the first particle": {"stage_game._TIED": 0},
     "the network's exposure in V": {"stage_game._EXPOSURE": 0},
     "those two, and play by the network alone": {"stage_game._NEARLY_PURE": -1},
+    ATTACKS: {"trainings.NetworkTraining._needs_attacks": lambda self, wanted: False},
 }
 
 
@@ -41,11 +44,16 @@ def unjudged(solve, candidate):
     return solve.unmeasured(candidate, crude=True)
 
 
-def trained(part, game, seed):
+@contextlib.contextmanager
+def without(part):
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(ContinuousSolve, "measurement", unjudged))
         for name, replacement in PARTS[part].items():
             stack.enter_context(mock.patch(f"mfl_games._control.{name}", replacement))
+        yield
+
+
+def trained(part, game, seed):
+    with without(part), mock.patch.object(ContinuousSolve, "measurement", unjudged):
         return mg.solve(game, seed=seed, **TRAINING)
 
 
@@ -99,10 +107,17 @@ FEW_ENTRIES = {
 }
 MANY_ENTRIES = {"dodge, 6 entries": thrusters}  # the only one whose corners move
 GAMES = FEW_ENTRIES | MANY_ENTRIES
+PLAYED = {"nothing": GAMES, CORNERS: MANY_ENTRIES, AGES: {"goalie": goalie}}
 
 
 def trial(part, seed):
-    games = {"nothing": GAMES, CORNERS: MANY_ENTRIES}.get(part, FEW_ENTRIES)
+    if part == ATTACKS:
+        from agents import solve_tag  # needs the extra "examples"
+
+        with without(part):
+            solution = mg.solve(solve_tag.tag(300_000), seed=seed)
+        return {"its own attack": solution.exploitability.mean(), "gap": solution.gap.mean()}
+    games = PLAYED.get(part, FEW_ENTRIES)
     return {name: loss(lambda g: trained(part, g, seed), seed) for name, loss in games.items()}
 
 
@@ -110,10 +125,18 @@ def texts(results):
     rows = [
         [part, *(extent(column(trials, game), 2) if game in trials[0] else "" for game in GAMES)]
         for part, trials in results.items()
+        if part != ATTACKS
     ]
-    return {"learner": table(["without", *GAMES], rows)}
+    tag = {key: extent(column(results[ATTACKS], key), 2) for key in results[ATTACKS][0]}
+    return {
+        "learner": table(["without", *GAMES], rows),
+        "learner-tag": table(["without", *tag], [[ATTACKS, *tag.values()]]),
+    }
 
 
 LEARNER = Experiment(
-    {part: Row(trial, (part,), SEEDS) for part in PARTS}, texts, vector_states=True
+    {part: Row(trial, (part,), SEEDS) for part in PARTS},
+    texts,
+    vector_states=True,
+    libraries=("mpe2",),
 )

@@ -63,15 +63,18 @@ class Walkers:
         )
         low, high = (rewards + entropy).aminmax()
         self.extremes = min(self.extremes[0], float(low)), max(self.extremes[1], float(high))
-        restarts = (1 - model.discount) * (1 + (_RESTARTS - 1) * (numbers % 4 > 1))
-        # The least chance spreads the walkers' ages evenly. Where episodes are equally long, all
-        # would otherwise be at the same move, and each step would learn that move alone.
         self.steps += 1
-        restarts = restarts.clamp(max=(1 - model.discount) ** 0.5).clamp(min=1 / (self.steps + 1))
+        restarts = (1 - model.discount) * (1 + (_RESTARTS - 1) * (numbers % 4 > 1))
+        restarts = restarts.clamp(max=(1 - model.discount) ** 0.5).clamp(min=self._staggering())
         goes_on = uniform(generator, count) < not_done * (1 - restarts)
         goes_on &= (encoding.scores(following).abs() < _FAR).all(1)
         self.path.append((self.states, solved.value, solved.value - values, followed & goes_on))
         self.states = following.where(goes_on[:, None], self._beginnings(count))
+
+    def _staggering(self) -> float:
+        """The chance to begin again that spreads the walkers' ages evenly. Where episodes are
+        equally long, all would otherwise be at the same move, and learn that move alone."""
+        return 1 / (self.steps + 1)
 
     def _beginnings(self, count: int) -> Tensor:
         starts = self.model.starts(self.generator, count)
