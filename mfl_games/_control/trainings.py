@@ -177,7 +177,7 @@ class NetworkTraining(Training):
         """
         alone, horizon = self._snapshot(), self.source.model.horizon
 
-        def conceded(seat: int, policy: Strategy) -> Tensor:
+        def conceded(seat: int, policy: Strategy, states: Tensor) -> Tensor:
             q, other = alone.q, {1 - seat: alone.proposers[1 - seat]}
             x, y = ResponseStage(q, self.stage.temperature, other, policy).played(
                 states, self.generator
@@ -187,16 +187,18 @@ class NetworkTraining(Training):
             )
 
         def estimated(candidate: Candidate) -> float:
-            upper, lower = (conceded(seat, own) for seat, own in enumerate(candidate.players))
+            upper, lower = (conceded(i, own, states) for i, own in enumerate(candidate.players))
             errors = ((lower + upper) / 2 - alone.q.value(states)).abs().mean()
             return float(_STEERING * horizon * (upper - lower).mean().abs() + horizon**0.5 * errors)
 
         def least_exposed(seat: int, network: ParticleNetwork) -> ParticleNetwork:
             if len(forms := network.forms()) == 1:
                 return network
-            x, y = self.stage.played(states, self.generator)
-            value = alone.q.mean(states, x, y, alone.q.model.noise_draws(states, None))
-            regrets = [float((conceded(seat, own) - value).mean().abs()) for own in forms]
+            # Where play settles, V's ripples can make any mixture look safer than a pure action.
+            tried = torch.cat([states, self.learner.starts])
+            x, y = self.stage.played(tried, self.generator)
+            value = alone.q.mean(tried, x, y, alone.q.model.noise_draws(tried, None))
+            regrets = [float((conceded(seat, own, tried) - value).mean().abs()) for own in forms]
             return next(
                 f for f, r in zip(forms, regrets, strict=True) if r <= _PLAINER * min(regrets)
             )

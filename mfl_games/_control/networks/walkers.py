@@ -19,6 +19,7 @@ from mfl_games._control.vector_model import VectorModel
 from mfl_games._randomness import uniform
 
 _WINDOW = 9  # steps of each walker that are kept
+_APART = 10  # steps between the states that stand for play, since successive ones are alike
 _TRACE = 0.7  # lambda
 _DEVIATING = 0.1  # the chance that a seat of such a walker deviates at a step
 _RESTARTS = 8  # times 1 - discount: the chance that half of the walkers begin again at a step
@@ -32,6 +33,7 @@ class Walkers:
         self.states, self.steps = model.starts(generator, count), 0
         self.attacked = self.states[:0]
         self.path: deque[tuple[Tensor, ...]] = deque(maxlen=_WINDOW)
+        self.visited: deque[Tensor] = deque(maxlen=_WINDOW)
 
     def resize(self, count: int) -> None:
         numbers = torch.arange(count, device=self.states.device) % len(self.states)
@@ -63,6 +65,8 @@ class Walkers:
         )
         low, high = (rewards + entropy).aminmax()
         self.extremes = min(self.extremes[0], float(low)), max(self.extremes[1], float(high))
+        if self.steps % _APART == 0:
+            self.visited.append(self.states[::4])  # which neither deviate nor restart early
         self.steps += 1
         restarts = (1 - model.discount) * (1 + (_RESTARTS - 1) * (numbers % 4 > 1))
         restarts = restarts.clamp(max=(1 - model.discount) ** 0.5).clamp(min=self._staggering())
@@ -87,7 +91,7 @@ class Walkers:
 
     def occupancy(self) -> Tensor:
         """States along play, in proportion to their discount."""
-        return torch.cat([states[::4] for states, *_ in self.path])
+        return torch.cat([*self.visited])
 
     def returns(self) -> tuple[Tensor, Tensor]:
         """States and their returns, ``[steps, walkers, ...]``."""
