@@ -1,9 +1,10 @@
 """Solve games with continuous states, and judge the results by code that knows no solver."""
 
 import functools
+import subprocess
+import sys
 import time
 import timeit
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from matplotlib.figure import Figure
 import mfl_games as mg
 from scripts import air3d, cart_pole, games, mixing, planar, workloads
 from scripts.pages import counted, extent, table
-from scripts.records import Experiment, Row, column, first_seeds
+from scripts.records import ROOT, Experiment, Row, column, first_seeds
 from scripts.riccati import Riccati
 
 SEEDS = first_seeds(850)  # which never served for debugging
@@ -46,16 +47,22 @@ VICTIMS = (
     "an exploitable solution of dodge",
     "the same, only sampled",
 )
-EXPLOITABLE = Path(__file__).parents[1] / "tests" / "files" / "format-3-dodge.safetensors"
+EXPLOITABLE = ROOT / "tests" / "files" / "format-3-dodge.safetensors"
 CUT = 6  # sweeps, after which a solve is stopped
+
+
+def baseline():
+    """In a new process, since what the allocator has done before can halve it."""
+    code = "from scripts.workloads import baseline; baseline(50); print(baseline(100))"
+    return float(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT))
 
 
 def solved(problem, seed, **settings):
     """The solution, and the figures that every table has."""
     mg.solve(mg.make_game("sigmoid"))  # first calls load code
-    before = workloads.baseline(50)
+    before = baseline()
     seconds, solution = workloads.timed(lambda: mg.solve(problem, seed=seed, **settings))
-    baselines = 2 * seconds / (before + workloads.baseline(50))
+    baselines = 2 * seconds / (before + baseline())
     return solution, {"converged": solution.converged, "seconds": seconds, "baselines": baselines}
 
 
