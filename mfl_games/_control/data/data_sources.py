@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -49,10 +50,10 @@ class DataSource(Source):
             raise ValueError(f"Continuous states need {_LEAST_ROWS} transitions or more. Log more.")
         self.fit = ModelFit(self.priors, self.fingerprint["discount"], self.moves, data, generator)
         self.model = self.fit.model
-        self._count()
+        self._note_data()
         yield from self.fit.updates(min(_UPDATES, math.ceil(_EPOCHS * len(data))))
 
-    def _count(self) -> None:
+    def _note_data(self) -> None:
         data, self.rows = self.fit.data, len(self.fit.data)
         columns = data.rewards.cpu().numpy(), data.ended.cpu().numpy()
         self.returns_seen = range_seen(*columns, self.model.discount)
@@ -134,6 +135,10 @@ class SimulatorSource(DataSource):
             )
         return self._first_fit(data, generator)
 
+    def _note_data(self) -> None:
+        super()._note_data()
+        self.model.true_starts = self.fit.data.states.new_tensor(np.array(self.copies.starts))
+
     def gather(self, pair: Pairing, progress: float, generator: Generator) -> None:
         due = self.budget * (_AT_RANDOM + _TRAINING * min(1, progress / _GATHERED_BY))
         count = max(0, int(due) - self.copies.steps)
@@ -156,7 +161,7 @@ class SimulatorSource(DataSource):
             count, rate = (max(_UPDATES, refits), 1.0) if anew else (refits, _REFIT_RATE)
             for _ in self.fit.updates(min(count, most), rate):
                 pass
-            self._count()
+            self._note_data()
 
     def episodes(self, share: float, generator: Generator) -> tuple[Tensor, Episodes, Episodes]:
         steps = share * max(0, self.budget - self.for_attacks - self.copies.steps)

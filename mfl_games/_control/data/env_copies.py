@@ -46,6 +46,7 @@ class EnvCopies:
                 ]
         self.priors, self.steps = priors, 0
         self.rows: list[tuple[Any, ...]] = []  # that the model has not been given yet
+        self.starts: list[Array] = []  # of all episodes so far
         self.longest = math.inf  # the time limit, once one is seen
         self.held = [random_actions(prior, generator, _COPIES)[: len(self)] for prior in priors]
         self.at_random = [uniform(generator, len(self), 1) < 0 for _ in priors]
@@ -77,6 +78,8 @@ class EnvCopies:
         return self.held[seat].where(spells, nearby)
 
     def step(self, env_copy: VectorCopy, x: Array, y: Array) -> list[tuple[Any, ...]]:
+        if not env_copy.age:
+            self.starts.append(env_copy.state)
         age, rows = env_copy.age + 1, env_copy.step(x, y)
         self.steps += 1
         self.rows += rows

@@ -28,6 +28,8 @@ _PRECISION = 0.01  # of a target's variance: an exact column weighs at most so m
 _SURE = 2.5  # standard errors, by which held-out rows must show that an output is signal, or noise
 _NOISY = 0.05  # of an axis's variance: a typical error that is noise, and not the fit's
 _OUTGROWN = 1.5  # times the inputs' spread: data that need new networks
+# Of the draws of a simulator's starts. Long episodes leave few rows where most of a return is won.
+_TRUE_STARTS = 0.8
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class LearnedModel(VectorModel):
     discount: float
     transitions: TransitionModel
     rows: TransitionBatch | None = None  # without them it can only step
+    true_starts: Tensor | None = None  # of a simulator's episodes
     cost = 2.5  # it has two networks of nearly V's size
 
     def __post_init__(self) -> None:
@@ -78,11 +81,14 @@ class LearnedModel(VectorModel):
         self.noise = Gaussian(dim) if (dim := len(self.transitions.noise)) else None
 
     def starts(self, generator: Generator, count: int) -> Tensor:
-        """V is needed at the next states too."""
+        """Also the rows' states and next states, since V is needed wherever play has been."""
         assert self.rows is not None
-        rows = self.rows.some(count, generator)
-        first = rows.ended | (uniform(generator, count) < 0.5)
-        return rows.states.where(first[:, None], rows.following)
+        rows, draws = self.rows.some(count, generator), uniform(generator, 3, count, 1)
+        seen = rows.states.where(rows.ended[:, None] | (draws[0] < 0.5), rows.following)
+        if self.true_starts is None:
+            return seen
+        numbers = (len(self.true_starts) * draws[1, :, 0]).long()
+        return self.true_starts[numbers].where(draws[2] < _TRUE_STARTS, seen)
 
     def kept(self, device: str | None = None) -> Self:
         return replace(self, transitions=snapshot(self.transitions, device))
