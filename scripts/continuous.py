@@ -17,7 +17,7 @@ from scripts.records import ROOT, Experiment, Row, column, first_seeds
 from scripts.riccati import Riccati
 
 SEEDS = first_seeds(850)  # which never served for debugging
-MORE_SEEDS = {"cart-pole": first_seeds(840, 10)}
+MORE_SEEDS = {"cart-pole": first_seeds(840, 10), "pendulum as a black box": first_seeds(860)}
 RICCATI = {
     "4, 2": {"dim": 4, "actions": 2},
     "8, 4": {"dim": 8, "actions": 4},

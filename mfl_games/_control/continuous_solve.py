@@ -10,8 +10,9 @@ from torch import Generator, Tensor
 
 from mfl_games._control.candidate import Candidate
 from mfl_games._control.grid.grid_iteration import suits_a_grid
-from mfl_games._control.judge import Findings, Judge
+from mfl_games._control.judge import Findings, Judge, beyond_chance
 from mfl_games._control.model_source import HELD_STATES, Source
+from mfl_games._control.play import ModelEpisodes, pairing, play
 from mfl_games._control.tolerance import least_tol, range_tol
 from mfl_games._control.trainings import ENOUGH, GridTraining, NetworkTraining, Settings, Training
 from mfl_games._control.vector_model import KnownModel
@@ -23,6 +24,7 @@ from mfl_games._randomness import make_generator
 _FINE_GRID = 2  # state dimensions up to which a grid is fine enough for smooth values too
 # Of a simulator's remaining steps: to score a network that should fall short, and otherwise.
 _SHARES = 0.3, 0.9
+_MATCHES = 128  # episodes in either seat, between the policy that solves again and its networks
 
 
 @dataclass(frozen=True)
@@ -83,8 +85,9 @@ class ContinuousSolve:
     def measurement(self, candidate: Candidate) -> Steps[Any, None, Measured]:
         """Of the network alone. If that falls short, also with the stage game solved again."""
         network = replace(candidate, stage=None)
-        alone = yield from self._findings(network, _SHARES[candidate.stage is None])
-        enough = self.tol * (1 if self.settings.tol_is_given else ENOUGH)
+        favoured = candidate.stage is None or (yield from self._loses_to_its_networks(candidate))
+        alone = yield from self._findings(network, _SHARES[favoured])
+        enough = self.tol * (1 if self.settings.tol_is_given or favoured else ENOUGH)
         if candidate.stage is None or alone.gap <= enough:
             return Measured(network, alone)
         again = yield from self._findings(candidate, _SHARES[1])
@@ -93,6 +96,16 @@ class ContinuousSolve:
             if again.gap <= alone.gap
             else Measured(network, alone)
         )
+
+    def _loses_to_its_networks(self, candidate: Candidate) -> Steps[None, None, bool]:
+        """In the model. Where a step is short, V's ripples can outweigh the actions' effects."""
+        model, q, again = self.source.model, candidate.q, candidate.players
+        episodes, returns = ModelEpisodes(model, model.starts(self.generator, _MATCHES)), []
+        for pair in (again[0], candidate.proposers[1]), (candidate.proposers[0], again[1]):
+            shared = self.settings.temperature, self.generator
+            returns.append((yield from play(episodes, q, pairing(*pair), *shared)))
+        tol = self._likely_tol(returns[0].expected, returns[0].visited)
+        return beyond_chance(returns[0].played - returns[1].played) > ENOUGH * tol
 
     def _findings(self, candidate: Candidate, share: float) -> Steps[Any, None, Findings]:
         """They may raise the default ``tol``, by showing that the values span more."""

@@ -15,7 +15,7 @@ from mfl_games._control.attack import SURE, Attack, Exploiter
 from mfl_games._control.candidate import Candidate
 from mfl_games._control.grid.grid_iteration import suits_a_grid
 from mfl_games._control.grid.lattice import GridValue
-from mfl_games._control.model_source import Source
+from mfl_games._control.model_source import HELD_STATES, Source
 from mfl_games._control.play import ModelEpisodes, Returns, play
 from mfl_games._control.tolerance import range_tol
 from mfl_games._control.weights import action_nodes
@@ -91,6 +91,8 @@ class Judge:
         scored = torch.stack([repeats.mean(0), *returns[:2]])
         gains = first_gains = self._gains(scored)
         miss = _miss(together, count)
+        if not alone.simulated:
+            miss = max(miss, (yield from self._miss_in_the_model(candidate)))
         on_a_grid = isinstance(candidate.q.value, GridValue)
         for number, more in enumerate(_FURTHER * alone.simulated):
             parts = _parts(gains, miss, on_a_grid)
@@ -118,9 +120,15 @@ class Judge:
             gap,
             max(0.0, float(plain.mean())) if self.source.playable else math.nan,
             (float(played.mean()), standard_error(played)),
-            range_tol(model, value, candidate.q.value(together.visited), gap + miss),
+            range_tol(model, together.expected, candidate.q.value(together.visited), gap + miss),
             tuple(parts.items()),
         )
+
+    def _miss_in_the_model(self, candidate: Candidate) -> Steps[None, None, float]:
+        """Real episodes are played once, so they show only the mean of V's misses."""
+        model, shared = self.source.model, (self.temperature, self.generator)
+        twice = ModelEpisodes(model, model.starts(self.generator, HELD_STATES).repeat(2, 1))
+        return _miss((yield from play(twice, candidate.q, candidate.pair, *shared)), HELD_STATES)
 
     def _further(
         self, players: Sequence[Candidate | Exploiter], count: int, first: int
@@ -163,7 +171,7 @@ def _shown(gains: Tensor) -> Tensor:
 def _parts(gains: Tensor, miss: float, on_a_grid: bool) -> dict[str, float]:
     shown = _shown(gains)
     # An attacker that ends below the very policy that it was to better shows no less.
-    shortfall = sum(_beyond_chance(-gain) for gain in gains)
+    shortfall = sum(beyond_chance(-gain) for gain in gains)
     if on_a_grid:  # it has no training to fail, so that is one more measure of the grids' error
         miss, shortfall = max(miss, shortfall), 0.0
     return {
@@ -171,7 +179,8 @@ def _parts(gains: Tensor, miss: float, on_a_grid: bool) -> dict[str, float]:
         # Also of an attacker that gained nothing, which may have been bad luck.
         "chance": max(map(_upper_bound, [*gains, gains.sum(0), shown])) - float(shown.mean()),
         "shortfall": shortfall,
-        "value": _STEERED[on_a_grid] * miss,
+        # Both estimate what V's errors hid from the attacker, so the larger one counts.
+        "value": max(0.0, _STEERED[on_a_grid] * miss - shortfall),
     }
 
 
@@ -179,7 +188,7 @@ def _upper_bound(samples: Tensor) -> float:
     return max(0.0, float(samples.mean())) + SURE * standard_error(samples.cpu())
 
 
-def _beyond_chance(samples: Tensor) -> float:
+def beyond_chance(samples: Tensor) -> float:
     return max(0.0, float(samples.mean()) - SURE * standard_error(samples.cpu()))
 
 
@@ -187,6 +196,6 @@ def _miss(together: Returns, count: int) -> float:
     """How far V is from the returns, without their luck. A better attacker would steer there."""
     misses = together.misses.view(-1, count)
     if len(misses) == 1:
-        return _beyond_chance(misses[0]) + _beyond_chance(-misses[0])
+        return beyond_chance(misses[0]) + beyond_chance(-misses[0])
     # Two episodes from one start miss to the same side as far as that is V's doing.
     return max(0.0, float((misses[0].sign() * misses[1] + misses[1].sign() * misses[0]).mean()) / 2)

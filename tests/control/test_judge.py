@@ -185,6 +185,12 @@ def test_a_weak_attacker_hides_no_more_than_the_rewards_allow(pair, hidden):
     assert _parts(gains, 0.0, on_a_grid=False)["shortfall"] == pytest.approx(hidden)
 
 
+@pytest.mark.parametrize(("miss", "hidden"), [(0.0, 1.0), (1.0, 1.0), (6.0, 3.0)])
+def test_the_larger_of_a_shortfall_and_half_of_vs_miss_counts(miss, hidden):
+    gains = torch.tensor([[-1.0], [0.0]]).expand(-1, 9)
+    assert sum(_parts(gains, miss, on_a_grid=False).values()) == hidden
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_long_tail_of_values_earns_no_larger_tol(sign):
     model, values = KnownModel(mixing.DODGE.game()), torch.linspace(0, 1, 1000) ** 8
